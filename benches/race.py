@@ -15,20 +15,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rig import load, machine, proxies
+from rig import load, machine, proxies, turns
 from rig.load import Wrk
 from rig.proxies import Job, Name, Proxy
+from rig.turns import Load
 
-Measure = Callable[[Proxy, int], float]
-
-
-def cpu_us(work: Measure) -> Measure:
-    def measure(proxy: Proxy, seconds: int) -> float:
-        before = proxy.server.cpu_seconds()
-        done = work(proxy, seconds)
-        return (proxy.server.cpu_seconds() - before) * 1e6 / done
-
-    return measure
+Client = Callable[[Proxy, int], Load]
+Figures = dict[str, float]
 
 
 @dataclass
@@ -43,19 +36,16 @@ class Race:
     def job(self) -> Job:
         return Job(self.ports[:4])
 
-    def report(self, title: str, turns: dict[str, Callable[[], float]], note: Callable[[], str] = str) -> None:
-        """The first is measured against the best of the rest in each round."""
-        figures: dict[str, list[float]] = {name: [] for name in turns}
-        for number in range(self.rounds):
-            for name in list(turns)[:: -1 if number % 2 else 1]:
-                figures[name].append(turns[name]())
+    def report(self, title: str, rounds: list[Figures], note: str = "") -> None:
+        """The first is measured, round by round, against the best of the rest."""
+        figures = {name: [each[name] for each in rounds] for name in rounds[0]}
         medians = {name: statistics.median(values) for name, values in figures.items()}
         ours, *others = figures
         best = min(others, key=lambda name: medians[name])
         ratios = sorted(mine / theirs for mine, theirs in zip(figures[ours], figures[best]))
         spread = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
         each = ", ".join(f"{name} {median:.4g}" for name, median in medians.items())
-        print(f"| {title} | {spread} | {each}{note()} |", flush=True)
+        print(f"| {title} | {spread} | {each}{note} |", flush=True)
 
     @contextmanager
     def field(self, job: Job) -> Iterator[list[Proxy]]:
@@ -63,37 +53,44 @@ class Race:
         with ExitStack() as stack:
             yield [stack.enter_context(proxies.running(name, job, self.folder)) for name in names]
 
-    def against_peers(self, title: str, job: Job, measure: Measure) -> None:
-        with self.field(job) as field:
-            for proxy in field:
-                measure(proxy, 1)
-            self.report(title, {p.name: (lambda p=p: measure(p, self.seconds)) for p in field})
+    def cpu_rounds(self, runners: dict[str, tuple[Proxy, Client]]) -> list[Figures]:
+        def one(seconds: int) -> Figures:
+            loads = [client(proxy, seconds) for proxy, client in runners.values()]
+            return dict(zip(runners, turns.cpu_us(loads, seconds)))
 
-    def against_itself(self, title: str, job: Job, work: Wrk) -> None:
+        one(len(runners))  # To warm up.
+        return [one(self.seconds * len(runners)) for _ in range(self.rounds)]
+
+    def against_peers(self, title: str, job: Job, client: Client) -> None:
+        with self.field(job) as field:
+            self.report(title, self.cpu_rounds({proxy.name: (proxy, client) for proxy in field}))
+
+    def against_itself(self, title: str, job: Job, client: Wrk) -> None:
         with proxies.running("stickler", job, self.folder) as this, proxies.running("stickler", self.job, self.folder) as plain:
             before = this.server.resident_kib()
-            work.make_all_live(this)
-            turns = {"with": lambda: cpu_us(work)(this, self.seconds), "without": lambda: cpu_us(Wrk())(plain, self.seconds)}
+            client.make_all_live(this)
             grown = (this.server.resident_kib() - before) / 1024
-            self.report(title, turns, lambda: f"; {grown:.0f} MiB" if work.keys > load.KEYS else "")
+            rounds = self.cpu_rounds({"with": (this, client), "without": (plain, Wrk())})
+            self.report(title, rounds, f"; {grown:.0f} MiB" if client.keys > load.KEYS else "")
 
     def idle(self, title: str, job: Job) -> None:
         def turn(name: Name) -> float:
             with proxies.running(name, job, self.folder) as proxy:
                 return load.idle_kib(proxy, 4000)
 
-        replace(self, rounds=3).report(title, {name: (lambda name=name: turn(name)) for name in self.names})
+        self.report(title, [{name: turn(name) for name in self.names} for _ in range(3)])
 
     def latency(self, title: str, job: Job) -> None:
         with self.field(replace(job, reloads=False)) as field:
-            capacities = [Wrk()(proxy, 3) / 3 for proxy in field if proxy.name in ("nginx", "haproxy")]
-        rate = min(capacities) / 2
+            rate = min(load.capacity(proxy) for proxy in field if proxy.name in ("nginx", "haproxy")) / 2
 
-        def measure(proxy: Proxy, seconds: int) -> float:
+        def turn(proxy: Proxy) -> float:
             with proxy.server.only_now(), reloading(proxy, job):
-                return load.p99_ms(proxy, seconds + 1, rate, 5 * job.reloads)
+                return load.p99_ms(proxy, self.seconds + 2 * job.reloads, rate, 5 * job.reloads)
 
-        self.against_peers(f"{title}, at {rate:.0f} requests a second", job, measure)
+        with self.field(job) as field:
+            _warm_up, *rounds = [{proxy.name: turn(proxy) for proxy in field} for _ in range(1 + self.rounds)]
+        self.report(f"{title}, at {rate:.0f} requests a second", rounds)
 
     def store(self, title: str) -> None:
         machine.require(["redis-server"])
@@ -126,8 +123,8 @@ def reloading(proxy: Proxy, job: Job) -> Iterator[None]:
 def rows(race: Race) -> dict[str, Callable[[], None]]:
     http, tcp, many = race.job, replace(race.job, protocol="tcp"), Job(race.ports)
 
-    def cpu(title: str, job: Job, work: Measure) -> Callable[[], None]:
-        return lambda: race.against_peers(title, job, cpu_us(work))
+    def cpu(title: str, job: Job, client: Client) -> Callable[[], None]:
+        return lambda: race.against_peers(title, job, client)
 
     def keys(title: str, count: int) -> Callable[[], None]:
         return lambda: race.against_itself(title, replace(http, sessions={"capacity": count, "idle": "1h"}), Wrk(keys=count))
@@ -155,7 +152,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=", ".join(rows(Race(Path(), [], [], 0, 0))) + " (default: all)")
     parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--seconds", type=int, default=2, help="of each turn")
+    parser.add_argument("--seconds", type=int, default=1, help="for each proxy in a round")
     parser.add_argument("--no-envoy", action="store_true")
     options = parser.parse_args()
     machine.require(["nginx", "haproxy", "wrk", "h2load", "openssl", "taskset"])

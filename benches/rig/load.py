@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import machine, proxies
+from .turns import Load
 
 CONNECTIONS: int = 64
 KEYS: int = 5000
@@ -71,32 +72,45 @@ class Wrk:
     connections: int = CONNECTIONS
     close: bool = False
 
-    def _run(self, proxy: proxies.Proxy, seconds: int, fields: Sequence[str], depth: int) -> str:
+    def _command(self, proxy: proxies.Proxy, seconds: int, fields: Sequence[str], depth: int) -> list[object]:
         script, url = proxy.file.parent / "keys.lua", f"{self.scheme}://127.0.0.1:{proxy.port}{self.path}"
         lines = "".join(f"{field}\r\n" for field in fields)
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}s", "--timeout", "30s", "-s", script, url]
-        return machine.output([*command, "--", self.keys, depth, lines], seconds)
+        return [*command, "--", self.keys, depth, lines]
 
-    def __call__(self, proxy: proxies.Proxy, seconds: int) -> float:
-        """The work done: requests, or for a file, mebibytes."""
-        text = self._run(proxy, seconds, FIELDS + ("Connection: close",) * self.close, 1)
-        found = re.search(r"(\d+) requests in \S+, ([\d.]+)(.)B read", text)
-        if not found or found[1] == "0" or "Non-2xx" in text or "Socket errors" in text:
-            sys.exit(f"{proxy.name} failed requests:\n{text}")
-        if self.path.endswith(".bin"):
-            return float(found[2]) * 1024.0 ** ("KMGT".index(found[3]) - 1)
-        return int(found[1])
+    def __call__(self, proxy: proxies.Proxy, seconds: int) -> Load:
+        """Its work is counted in requests, or for a file, in mebibytes."""
+
+        def work_done(text: str) -> float:
+            found = re.search(r"(\d+) requests in \S+, ([\d.]+)(.)B read", text)
+            if not found or found[1] == "0" or "Non-2xx" in text or "Socket errors" in text:
+                sys.exit(f"{proxy.name} failed requests:\n{text}")
+            if self.path.endswith(".bin"):
+                return float(found[2]) * 1024.0 ** ("KMGT".index(found[3]) - 1)
+            return int(found[1])
+
+        fields = FIELDS + ("Connection: close",) * self.close
+        return Load(proxy.server, self._command(proxy, seconds, fields, 1), work_done)
 
     def make_all_live(self, proxy: proxies.Proxy) -> None:
-        self._run(proxy, 1800, (), 32)
+        machine.output(self._command(proxy, 1800, (), 32), 1800)
 
 
-def h2load(proxy: proxies.Proxy, seconds: int) -> float:
+def h2load(proxy: proxies.Proxy, seconds: int) -> Load:
+    def work_done(text: str) -> float:
+        found = re.search(r"(\d+) succeeded, 0 failed, 0 errored", text)
+        return int(found[1]) if found else sys.exit(f"{proxy.name} failed requests:\n{text}")
+
     fields = [part for field in FIELDS for part in ("-H", field)]
     paths = ["-B", f"http://127.0.0.1:{proxy.port}", "-i", proxy.file.parent / "paths"]
-    text = machine.output(["h2load", "-c16", "-m4", "-D", seconds, *fields, *paths], seconds)
-    found = re.search(r"(\d+) succeeded, 0 failed, 0 errored", text)
-    return int(found[1]) if found else sys.exit(f"{proxy.name} failed requests:\n{text}")
+    return Load(proxy.server, ["h2load", "-c16", "-m4", "-D", seconds, *fields, *paths], work_done)
+
+
+def capacity(proxy: proxies.Proxy) -> float:
+    """Small requests a second."""
+    seconds = 3
+    load = Wrk()(proxy, seconds)
+    return load.work_done(machine.output(load.command, seconds)) / seconds
 
 
 def p99_ms(proxy: proxies.Proxy, seconds: int, rate: float, retries: int) -> float:

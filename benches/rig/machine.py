@@ -83,9 +83,9 @@ class Server:
         os.killpg(self.process.pid, signal.SIGSTOP)
 
     def cpu_seconds(self) -> float:
-        """User and system time."""
-        stats = [(member / "stat").read_text().rsplit(")", 1)[1].split() for member in self._family()]
-        return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+        """User and system time of all threads. /proc gives it only in hundredths of a second, so
+        this reads each process's clock, by the number that `clock_getcpuclockid` would give."""
+        return sum(time.clock_gettime(~int(member.name) << 3 | 2) for member in self._family())
 
     def resident_kib(self) -> int:
         """Without pages of files, which belong to no connection or key."""

@@ -155,7 +155,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=1, help="for each proxy in a round")
     parser.add_argument("--no-envoy", action="store_true")
     options = parser.parse_args()
-    machine.require(["nginx", "haproxy", "wrk", "h2load", "openssl", "taskset"])
+    machine.require(["nginx", "haproxy", "wrk", "h2load", "openssl", "taskset", "chrt"])
     proxies.binary()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 

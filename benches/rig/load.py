@@ -117,7 +117,7 @@ def p99_ms(proxy: proxies.Proxy, seconds: int, rate: float, retries: int) -> flo
     tool = proxy.file.parent / "steady"
     if not tool.exists():
         subprocess.run(["rustc", "--edition=2024", "-O", "-o", tool, machine.ROOT / "benches/rig/steady.rs"], check=True)
-    return float(machine.output([tool, proxy.port, int(rate), seconds, retries], seconds)) / 1000
+    return float(machine.output(["chrt", "--idle", 0, tool, proxy.port, int(rate), seconds, retries], seconds)) / 1000
 
 
 def idle_kib(proxy: proxies.Proxy, count: int) -> float:

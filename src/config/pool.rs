@@ -4,17 +4,17 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use http::uri::{Authority, PathAndQuery};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::address::Host;
 use super::backend::Backend;
 use super::headers::{HeaderEdits, WritableName};
+use super::health::Health;
 use super::key::{KeySource, MissingKey};
+use super::placement::PlacementSettings;
 use super::store::{Secret, StoreUrl};
 use super::values::{Interval, Size, Span, written_as_text};
-use crate::placement::{Algorithm, Hash};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -85,67 +85,6 @@ fn two() -> u16 {
     2
 }
 
-#[derive(Debug, Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct PlacementSettings {
-    /// Default: arcs.
-    pub algorithm: AlgorithmName,
-    /// Not for ranges or the four peers' algorithms. Default: murmur3.
-    pub hash: Option<HashName>,
-    /// Points per unit of weight, for ring. Default: 160.
-    pub vnodes: Option<NonZeroU32>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum AlgorithmName {
-    #[default]
-    Arcs,
-    Ring,
-    Jump,
-    Gaps,
-    Modulo,
-    Ranges,
-    Nginx,
-    Haproxy,
-    Envoy,
-    Maglev,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum HashName {
-    Murmur3,
-    XxHash,
-    Md5,
-    Sha1,
-    Sha256,
-}
-
-impl PlacementSettings {
-    pub(crate) fn to_algorithm(&self) -> Algorithm {
-        let hash = match self.hash {
-            None | Some(HashName::Murmur3) => Hash::Murmur3,
-            Some(HashName::XxHash) => Hash::XxHash,
-            Some(HashName::Md5) => Hash::Md5,
-            Some(HashName::Sha1) => Hash::Sha1,
-            Some(HashName::Sha256) => Hash::Sha256,
-        };
-        match self.algorithm {
-            AlgorithmName::Arcs => Algorithm::Arcs(hash),
-            AlgorithmName::Ring => Algorithm::Ring(hash, self.vnodes.map_or(160, NonZeroU32::get)),
-            AlgorithmName::Jump => Algorithm::Jump(hash),
-            AlgorithmName::Gaps => Algorithm::Gaps(hash),
-            AlgorithmName::Modulo => Algorithm::Modulo(hash),
-            AlgorithmName::Ranges => Algorithm::Ranges,
-            AlgorithmName::Nginx => Algorithm::Nginx,
-            AlgorithmName::Haproxy => Algorithm::Haproxy,
-            AlgorithmName::Envoy => Algorithm::Envoy,
-            AlgorithmName::Maglev => Algorithm::Maglev,
-        }
-    }
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum BackendProtocol {
@@ -168,67 +107,6 @@ pub(crate) struct BackendTls {
 pub(crate) enum ProxyVersion {
     V1,
     V2,
-}
-
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Health {
-    /// Probe the backends. Default: true.
-    pub active: bool,
-    /// Probe by GET on this path, where 2xx and 3xx pass. Default: by TCP connect.
-    pub path: Option<ProbePath>,
-    /// The probe's Host field. Default: the backend's address.
-    pub host: Option<ProbeHost>,
-    /// The probe's port. Default: the backend's.
-    pub port: Option<NonZeroU16>,
-    /// Between probes. Default: 2s.
-    pub interval: Interval,
-    /// For one probe. Default: 1s.
-    pub timeout: Interval,
-    /// Failures in a row that mark a backend down. Default: 3.
-    pub fall: NonZeroU16,
-    /// Good probes in a row that bring it back. Default: 2.
-    pub rise: NonZeroU16,
-}
-
-impl Default for Health {
-    fn default() -> Self {
-        Self {
-            active: true,
-            path: None,
-            host: None,
-            port: None,
-            interval: Interval::secs(2),
-            timeout: Interval::secs(1),
-            fall: NonZeroU16::MIN.saturating_add(2),
-            rise: NonZeroU16::MIN.saturating_add(1),
-        }
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct ProbePath(pub PathAndQuery);
-written_as_text!(ProbePath: "string");
-
-impl FromStr for ProbePath {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let path = text.parse().ok().filter(|_| text.starts_with('/'));
-        path.map(Self).ok_or_else(|| format!("{text:?} is not a path such as /healthz"))
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct ProbeHost(pub Authority);
-written_as_text!(ProbeHost: "string");
-
-impl FromStr for ProbeHost {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        text.parse().map(Self).map_err(|_| format!("{text:?} is not a host with an optional port"))
-    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]

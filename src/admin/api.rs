@@ -1,11 +1,13 @@
 //! The JSON of `/api/pools`, and the answer of `/api/pools/{pool}/locate`.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Value, json};
 
 use super::board::Board;
-use crate::balance::{Pool, Rebalance, Status, key};
+use crate::balance::{Backend, Pool, Rebalance, Status, key};
 use crate::clock::Time;
 use crate::keylist::KeyList;
 use crate::placement::Flow;
@@ -28,17 +30,17 @@ pub(super) fn pools(board: &Board) -> Value {
 fn pool(pool: &Pool, board: &Board, now: Time) -> Value {
     let (census, fair_shares) = (pool.census(now), pool.placement.fair_shares());
     let last = pool.last_rebalance.as_ref().and_then(|last| last.diff.as_ref());
-    let mut gained: std::collections::HashMap<&str, f64> = <_>::default();
+    let mut gained: HashMap<&str, f64> = HashMap::new();
     last.iter()
         .flat_map(|diff| diff.flows())
         .for_each(|flow| *gained.entry(flow.to).or_default() += flow.share);
 
-    let backends = pool.backends.iter().zip(pool.placement.backends()).enumerate().map(|(index, (backend, placed))| {
-        let closes_at = backend.state.closes_at.get();
+    let backend = |(index, backend): (usize, &Arc<Backend>)| {
+        let closes_at = Some(backend.state.closes_at.get()).filter(|&at| at != Time::NEVER);
         json!({
             "name": backend.name(),
             "address": backend.address.authority(),
-            "weight": placed.weight(),
+            "weight": pool.placement.backends()[index].weight(),
             "health": match backend.health().status() {
                 Status::Up => "up",
                 Status::New => "new",
@@ -50,12 +52,12 @@ fn pool(pool: &Pool, board: &Board, now: Time) -> Value {
             "keys": census.keys_on(backend),
             "in_flight": backend.state.in_flight(),
             "requests": backend.state.counters.merge(|c| &c.requests).values().sum::<u64>(),
-                "safe_to_stop": backend.state.is_stoppable.load(Relaxed),
-                "awaited": now < backend.state.joins_at.get(),
-                "ramp": pool.ramp_progress(backend, now),
-            "drain_seconds_left": (closes_at != Time::NEVER).then(|| closes_at.since(now).as_secs()),
+            "safe_to_stop": backend.state.is_stoppable.load(Relaxed),
+            "awaited": now < backend.state.joins_at.get(),
+            "ramp": pool.ramp_progress(backend, now),
+            "drain_seconds_left": closes_at.map(|at| at.since(now).as_secs()),
         })
-    });
+    };
     let sessions = &pool.settings.sessions;
     let handing_over = sessions.keep && pool.changed_at != Time::ZERO;
     json!({
@@ -67,7 +69,7 @@ fn pool(pool: &Pool, board: &Board, now: Time) -> Value {
             "seconds": sessions.deadline.as_secs_f64(),
             "seconds_left": (pool.changed_at + *sessions.deadline).since(now).as_secs_f64(),
         })),
-        "backends": backends.collect::<Vec<_>>(),
+        "backends": pool.backends.iter().enumerate().map(backend).collect::<Vec<_>>(),
         "rebalances": board.rebalances(&pool.state.name),
     })
 }

@@ -128,7 +128,9 @@ impl Pool {
         pool.enrol(members, previous, workers, now);
         if let Some(old) = previous.filter(|old| old.fingerprint != pool.fingerprint) {
             let diff = old.placement.diff(&pool.placement);
-            let ideal = placement::Tally::new(&old.placement, &pool.placement).into_diff().ideal();
+            let unmeasured =
+                || placement::Tally::new(&old.placement, &pool.placement).into_diff().ideal();
+            let ideal = diff.as_ref().map_or_else(unmeasured, Diff::ideal);
             pool.last_rebalance =
                 Some(Arc::new(Rebalance { unix_seconds: unix_seconds(), diff, ideal }));
             pool.rebalances += 1;

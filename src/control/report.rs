@@ -53,34 +53,27 @@ fn log(old: &Pool, new: &Pool, rebalance: &Rebalance) {
     let moved = rebalance.diff.as_ref().map_or("unmeasured".into(), |diff| percent(diff.moved()));
     let (pool, ideal) = (&*new.state.name, percent(rebalance.ideal));
     let sampled = rebalance.diff.as_ref().is_some_and(|diff| !diff.is_exact()).then_some(true);
-    match rebalance.diff.as_ref().and_then(|diff| advice::on(&old.placement, &new.placement, diff))
-    {
-        None => tracing::info!(
-            pool,
-            added,
-            removed,
-            drained,
-            reweighted,
-            algorithm,
-            moved,
-            ideal,
-            sampled,
-            "rebalanced"
-        ),
-        Some(advice) => tracing::warn!(
-            pool,
-            added,
-            removed,
-            drained,
-            reweighted,
-            algorithm,
-            moved,
-            ideal,
-            sampled,
-            advice,
-            "rebalanced"
-        ),
+    let advice =
+        rebalance.diff.as_ref().and_then(|diff| advice::on(&old.placement, &new.placement, diff));
+    // The level of a line must be a constant.
+    macro_rules! line {
+        ($level:ident) => {
+            tracing::$level!(
+                pool,
+                added,
+                removed,
+                drained,
+                reweighted,
+                algorithm,
+                moved,
+                ideal,
+                sampled,
+                advice,
+                "rebalanced"
+            )
+        };
     }
+    if advice.is_some() { line!(warn) } else { line!(info) }
 }
 
 fn weights(placement: &Placement) -> HashMap<&str, u32> {

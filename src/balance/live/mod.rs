@@ -66,7 +66,7 @@ impl LiveKeys {
     /// The secret keys the digests, so that they say nothing of the keys.
     pub(super) fn new(capacity: usize, secret: &[u8; 16]) -> Self {
         let slots = 2 * capacity;
-        // Zeroed memory comes from the system untouched, so a table costs only the pages in use.
+        // Zeroed memory comes from the system untouched, so a table costs nothing until it is used.
         #[allow(unsafe_code)]
         // SAFETY: these atomics have the layout of plain integers, for which all zeroes is valid.
         let (words, notes) = unsafe {

@@ -4,6 +4,7 @@
 pub mod placement;
 
 mod admin;
+mod allocator;
 mod balance;
 mod cli;
 mod clock;
@@ -18,6 +19,6 @@ mod proxy;
 mod telemetry;
 mod tls;
 
-/// The binary's entry point. It is no part of the API.
+/// What the binary needs. It is no part of the API.
 #[doc(hidden)]
-pub use cli::main as run_binary;
+pub use {allocator::Allocator, cli::main as run_binary};

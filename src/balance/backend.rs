@@ -58,7 +58,7 @@ pub(crate) struct BackendState {
     pub name_as_header: HeaderValue,
     pub(super) id: BackendId,
     pub health: Health,
-    pub counters: Arc<PerWorker<BackendCounters>>,
+    pub counters: PerWorker<BackendCounters>,
     /// [`Time::NEVER`] unless it is drained.
     pub drained_since: AtomicTime,
     /// Whether it is drained and nothing needs it any more.
@@ -79,7 +79,7 @@ impl BackendState {
                 .unwrap_or(HeaderValue::from_static("")),
             id,
             health: Health::new(),
-            counters: PerWorker::new(workers).into(),
+            counters: PerWorker::new(workers),
             drained_since: AtomicTime::new(Time::NEVER),
             is_stoppable: AtomicBool::new(false),
             closes_at: AtomicTime::new(Time::NEVER).into(),
@@ -90,7 +90,7 @@ impl BackendState {
 
     /// The same server under a new name: its live keys, health and open streams are still its own.
     pub(super) fn renamed(&self, name: &str) -> Self {
-        let (counters, closes_at) = (self.counters.clone(), self.closes_at.clone());
+        let (counters, closes_at) = (self.counters.share(), self.closes_at.clone());
         let renamed = Self { counters, closes_at, ..Self::new(name, self.id, 0) };
         renamed.health.set(self.health.status(), self.health.since());
         renamed.drained_since.set(self.drained_since.get());

@@ -11,9 +11,9 @@ use tokio::sync::{mpsc, oneshot};
 use super::backend::Backend;
 use super::live::{BackendId, Digest, Entry, Standing};
 use super::pool::Pool;
+use super::select::Digested;
 use crate::clock::Time;
 use crate::config;
-use crate::placement::Key;
 
 /// The traffic threads' end of the link to the store. It lasts until the URL or secret changes.
 pub(crate) struct Fleet {
@@ -99,9 +99,13 @@ pub(super) fn shared_secret(sessions: &config::Sessions) -> Option<[u8; 16]> {
 impl Pool {
     /// If the store must be asked before a backend is selected for this key: what to wait on.
     #[inline]
-    pub(crate) fn consult(&self, key: Option<Key<'_>>, now: Time) -> Option<oneshot::Receiver<()>> {
-        let (fleet, key) = self.fleet.as_ref().filter(|fleet| fleet.is_up()).zip(key)?;
-        let digest = self.live.digest(key.bytes());
+    pub(crate) fn consult(
+        &self,
+        key: Option<Digested<'_>>,
+        now: Time,
+    ) -> Option<oneshot::Receiver<()>> {
+        let (fleet, Digested { key, digest }) =
+            self.fleet.as_ref().filter(|fleet| fleet.is_up()).zip(key)?;
         if self.live.get(digest).is_some_and(|entry| entry.is_live(self.rules(now))) {
             return None;
         }
@@ -125,6 +129,8 @@ impl Pool {
         let rules = self.rules(now);
         let Some((stored, backend)) = stored.and_then(|s| Some((s, self.named(&s.backend)?)))
         else {
+            // If the store names a backend that this replica lacks, the key can only be served here
+            // on another. That is a move, and the others must follow it.
             let ours = self.named(&claim.proposal.backend);
             return ours.into_iter().for_each(|ours| self.tell(claim.digest, ours, false));
         };
@@ -133,8 +139,6 @@ impl Pool {
         self.live.update(claim.digest, rules, |known| (decide(known).unwrap_or(adopted), ()));
     }
 
-    /// Where the store names a backend that this replica lacks, the key can only be served here on
-    /// another. That is a move, and the others must follow it.
     fn tell(&self, digest: Digest, backend: BackendId, pinned: bool) {
         self.fleet.iter().for_each(|fleet| fleet.tell(News { digest, backend, pinned }));
     }

@@ -44,23 +44,36 @@ pub(super) struct Tracked {
     pub entry: Entry,
 }
 
+/// A key, with its digest in one pool's table.
+#[derive(Clone, Copy)]
+pub(crate) struct Digested<'a> {
+    pub(super) key: Key<'a>,
+    pub(super) digest: Digest,
+}
+
 impl Pool {
+    #[inline]
+    pub(crate) fn digest<'a>(&self, key: Key<'a>) -> Digested<'a> {
+        Digested { key, digest: self.live.digest(key.bytes()) }
+    }
+
     /// Chooses a backend, and marks the key live there. `None` if the key's backend is down and
     /// failover is off, or there is no backend at all.
     #[inline]
     pub(crate) fn select(
         &self,
-        key: Option<Key<'_>>,
+        key: Option<Digested<'_>>,
         worker: WorkerId,
         now: Time,
     ) -> Option<Selection<'_>> {
+        let (key, digest) = key.map(|Digested { key, digest }| (key, digest)).unzip();
         let counters = self.state.counters.of(worker);
         let position = key.map(|key| self.placement.locate(key)).unwrap_or_else(|| {
             counters.keyless_turn.add(1);
             self.spread.position(counters.keyless_turn.get() + worker.0 as u64)
         });
         let walk = Walk { position, keyed: key.is_some() };
-        let digest = key.map(|key| self.live.digest(key.bytes()));
+
         let mut trial = None;
         let home = self.home(walk, digest, now, |backend| {
             trial = self.claim_trial(backend, digest, now).then_some((backend, now));

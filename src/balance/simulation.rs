@@ -101,7 +101,8 @@ impl World {
 
     fn request(&mut self, key: usize, opens_tunnel: bool) -> Outcome {
         let (pool, now, text) = (self.pool.as_ref().unwrap(), self.now, format!("user-{key}"));
-        let selection = pool.select(Some(Key::Text(text.as_bytes())), WorkerId(0), now).unwrap();
+        let selection =
+            pool.select(Some(pool.digest(Key::Text(text.as_bytes()))), WorkerId(0), now).unwrap();
         let (backend, outcome) = (selection.backend().name().to_owned(), selection.outcome());
         let has_tunnel = self.tunnels.contains_key(&key);
         let live =

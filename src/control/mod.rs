@@ -59,7 +59,7 @@ pub(crate) fn run(file: &Path, observer: impl Observer) -> Result<(), Error> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .on_thread_start(priority::yield_to_traffic)
-        .build()?;
+        .build_local(tokio::runtime::LocalOptions::default())?;
     let result = runtime.block_on(async {
         let mut stop =
             StopSignals(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

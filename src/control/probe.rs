@@ -53,7 +53,7 @@ pub(super) async fn newcomers(next: &Snapshot, previous: &Snapshot) {
             fresh(pool, old).filter(|backend| !backend.health().is_up() && has_moved(backend));
         for (backend, settings) in unproven.map(|backend| (backend.clone(), pool.settings.clone()))
         {
-            probes.spawn(async move {
+            probes.spawn_local(async move {
                 match (probe(&backend, &settings).await, backend.health().status()) {
                     (Ok(()), Status::New) => backend.admit(Time::now()),
                     (Ok(()), _) => backend.mark(Status::Up, "it passed a probe at its new address", Time::now()),
@@ -74,7 +74,7 @@ pub(super) fn start(pool: &Pool, previous: Option<&Pool>, snapshot: &SharedSnaps
     for backend in fresh(pool, previous) {
         // Multiples of the golden ratio fall evenly, however many there are.
         let phase = ((backend.serial + 1) as f64 * 0.618_033_988_749_895).fract();
-        tokio::spawn(watch(backend.clone(), phase, snapshot.clone()));
+        tokio::task::spawn_local(watch(backend.clone(), phase, snapshot.clone()));
     }
 }
 
@@ -171,7 +171,7 @@ async fn get(stream: Stream, backend: &Backend, host: &str, path: &str) -> Optio
         let scheme = if stream.is_tls() { "https" } else { "http" };
         let request = request.uri(format!("{scheme}://{host}{path}")).body(()).ok()?;
         let (mut sender, connection) = h2::client::handshake(stream).await.ok()?;
-        driver.spawn(async { connection.await.is_ok() });
+        driver.spawn_local(async { connection.await.is_ok() });
         return Some(sender.send_request(request, true).ok()?.0.await.ok()?.status());
     }
     let request = request
@@ -184,6 +184,6 @@ async fn get(stream: Stream, backend: &Backend, host: &str, path: &str) -> Optio
         .title_case_headers(true)
         .handshake(TokioIo::new(stream));
     let (mut sender, connection) = handshake.await.ok()?;
-    driver.spawn(async { connection.await.is_ok() });
+    driver.spawn_local(async { connection.await.is_ok() });
     Some(sender.send_request(request).await.ok()?.status())
 }

@@ -23,6 +23,7 @@ pub(super) async fn backend<'a>(
     if key.is_none() && pool.settings.missing_key == MissingKey::Reject {
         return Err(Failure::MissingKey);
     }
+    let key = key.map(|key| pool.digest(key));
     if let Some(settled) = pool.consult(key, now) {
         let _ = Box::pin(tokio::time::timeout(STORE_PATIENCE, settled)).await;
         now = Time::now();

@@ -7,13 +7,12 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 
-use tokio::net::TcpStream;
-
 use super::accept::Accepted;
+use super::handshake::{Handshake, Opened};
 use super::listener::ClientError;
-use super::net::{Stream, socket};
+use super::net::{Stream, Tcp, socket};
 use super::worker::{Gate, Worker};
-use super::{handshake, http, tcp};
+use super::{http, tcp};
 use crate::clock::Time;
 use crate::config::Protocol;
 
@@ -44,7 +43,7 @@ impl Client {
 /// Serves the connection in a task of its own, so that a panic ends nothing else.
 pub(super) fn spawn(worker: &Rc<Worker>, Accepted { socket, peer, permit, place }: Accepted) {
     place.listener.counters.of(worker.id).connections.add(1);
-    let Ok(tcp) = TcpStream::from_std(socket) else { return };
+
     let gate = worker.gate(&place.listener);
     let client = Client {
         worker: worker.clone(),
@@ -54,18 +53,24 @@ pub(super) fn spawn(worker: &Rc<Worker>, Accepted { socket, peer, permit, place 
         server_name: None,
         over_tls: false,
     };
-    let opening = Box::new((Stream::plain(tcp, permit), client));
+    let snapshot = worker.snapshot();
+    let Some(listener) = snapshot.listener(&place.listener) else { return };
+    let stream = Stream::plain(Tcp::accepted(socket, permit));
+    let opened = Box::new(Opened { stream, client, settings: listener.settings.clone() });
+    let handshake = Handshake::of(listener, &snapshot);
     tokio::task::spawn_local(async move {
         let _counted_and_woken = (place, gate.bell.listen().await);
-        let mut serving = pin!(serve(opening));
+        let mut serving = pin!(serve(opened, handshake));
         poll_fn(|cx| if gate.is_closed() { Poll::Ready(None) } else { serving.as_mut().poll(cx) })
             .await;
     });
 }
 
 /// Each stage is boxed, so that a connection holds memory only for the one that it is in.
-async fn serve(opening: Box<(Stream, Client)>) -> Option<()> {
-    let opened = Box::pin(handshake::open(opening)).await?;
+async fn serve(mut opened: Box<Opened>, handshake: Option<Handshake>) -> Option<()> {
+    if let Some(handshake) = handshake {
+        opened = Box::pin(handshake.perform(opened)).await?;
+    }
     match opened.settings.protocol {
         Protocol::Http => Box::pin(http::serve(opened)).await,
         Protocol::Tcp => Box::pin(tcp::connect(opened)).await?.run().await,

@@ -14,7 +14,7 @@ use super::hello;
 use super::listener::{ClientError, Listener};
 use super::net::{Stream, socket};
 use super::snapshot::Snapshot;
-use crate::clock::Time;
+
 use crate::config::{self, KeySource, Protocol};
 use crate::tls::Acceptor;
 
@@ -22,7 +22,7 @@ const TLS_HANDSHAKE_RECORD: u8 = 22;
 const PROXY_SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0\r\nQUIT\n"];
 const NOT_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 24\r\n\r\nthis port expects HTTPS\n";
 
-/// A connection that is ready for traffic.
+/// A connection that is ready for traffic once any [`Handshake`] has been performed.
 pub(super) struct Opened {
     pub stream: Stream,
     pub client: Client,
@@ -39,28 +39,49 @@ fn refusal(error: ClientError, details: impl Display) -> Refusal {
     Refusal::Error(error, details.to_string())
 }
 
-pub(super) async fn open(opening: Box<(Stream, Client)>) -> Option<Box<Opened>> {
-    let (stream, mut client) = *opening;
-    let snapshot = client.worker.snapshot();
-    let listener = snapshot.listener(&client.gate.listener)?;
-    let (settings, tls) = (listener.settings.clone(), listener.tls.clone());
-    let peeks = tls.is_none() && needs_server_name(listener, &snapshot);
-    drop(snapshot);
-    if !settings.proxy_protocol && tls.is_none() && !peeks {
-        return Some(Box::new(Opened { stream, client, settings }));
+pub(super) struct Handshake {
+    tls: Option<Arc<Acceptor>>,
+    peeks: bool,
+}
+
+impl Handshake {
+    /// `None` if this listener's traffic starts at once.
+    pub(super) fn of(listener: &Listener, snapshot: &Snapshot) -> Option<Self> {
+        let tls = listener.tls.clone();
+        let peeks = tls.is_none() && needs_server_name(listener, snapshot);
+        (listener.settings.proxy_protocol || tls.is_some() || peeks).then_some(Self { tls, peeks })
     }
 
-    let deadline = (Time::now() + *settings.timeouts.request_head).instant();
-    let steps = Box::pin(shake_hands(stream, &mut client, &settings, tls, peeks));
-    match tokio::time::timeout_at(deadline, steps).await {
-        Ok(Ok(stream)) => return Some(Box::new(Opened { stream, client, settings })),
-        Ok(Err(Refusal::Silent)) => {}
-        Ok(Err(Refusal::Error(error, details))) => client.complain(error, details),
-        Err(_) => {
-            client.complain(ClientError::Timeout, "the handshake outlasted timeouts.request_head")
+    pub(super) async fn perform(self, opened: Box<Opened>) -> Option<Box<Opened>> {
+        let Opened { stream, mut client, settings } = *opened;
+        let steps = self.shake_hands(stream, &mut client, &settings);
+        match tokio::time::timeout(*settings.timeouts.request_head, steps).await {
+            Ok(Ok(stream)) => return Some(Box::new(Opened { stream, client, settings })),
+            Ok(Err(Refusal::Silent)) => {}
+            Ok(Err(Refusal::Error(error, details))) => client.complain(error, details),
+            Err(_) => client
+                .complain(ClientError::Timeout, "the handshake outlasted timeouts.request_head"),
         }
+        None
     }
-    None
+
+    async fn shake_hands(
+        self,
+        mut stream: Stream,
+        client: &mut Client,
+        settings: &config::Listener,
+    ) -> Result<Stream, Refusal> {
+        if settings.proxy_protocol {
+            read_proxy_header(&mut stream, client, settings).await?;
+        }
+        if let Some(tls) = self.tls {
+            return accept_tls(stream, client, settings, &tls).await;
+        }
+        if self.peeks {
+            client.server_name = peek_server_name(&mut stream).await?;
+        }
+        Ok(stream)
+    }
 }
 
 /// Otherwise nothing is read before connecting, so that a server can speak first.
@@ -72,25 +93,6 @@ fn needs_server_name(listener: &Listener, snapshot: &Snapshot) -> bool {
     listener.settings.protocol == Protocol::Tcp
         && (listener.settings.routes.iter().any(|route| route.host.is_some())
             || pools.any(keyed_by_name))
-}
-
-async fn shake_hands(
-    mut stream: Stream,
-    client: &mut Client,
-    settings: &config::Listener,
-    tls: Option<Arc<Acceptor>>,
-    peeks: bool,
-) -> Result<Stream, Refusal> {
-    if settings.proxy_protocol {
-        read_proxy_header(&mut stream, client, settings).await?;
-    }
-    if let Some(tls) = tls {
-        return accept_tls(stream, client, settings, &tls).await;
-    }
-    if peeks {
-        client.server_name = peek_server_name(&mut stream).await?;
-    }
-    Ok(stream)
 }
 
 async fn first_byte(stream: &mut Stream) -> Result<u8, Refusal> {

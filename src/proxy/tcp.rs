@@ -53,7 +53,7 @@ async fn dial_in_order(
     let settings = &pool.settings;
     let preamble = settings.send_proxy_protocol.map(|version| {
         let destination =
-            client.destination.or_else(|| stream.tcp().local_addr().ok().map(socket::canonical));
+            client.destination.or_else(|| stream.socket().local_addr().ok().map(socket::canonical));
         proxy_header(version, destination.map(|destination| (client.address, destination)))
     });
     loop {

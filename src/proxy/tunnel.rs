@@ -1,31 +1,24 @@
 //! Relays bytes both ways, for TCP listeners and upgraded connections. A half-close passes as a
 //! half-close and a reset as a reset. An idle tunnel holds no buffer.
 
-mod pump;
-#[cfg(target_os = "linux")]
-mod splice;
-/// Elsewhere there is no pipe to be had, so the pump always copies.
-#[cfg(not(target_os = "linux"))]
-#[path = "no_splice.rs"]
-mod splice;
-
 use std::future::poll_fn;
-use std::task::{Context, Poll};
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-pub(super) use splice::close_spare_pipes;
+use tokio::io::AsyncWrite;
 
 use super::failure::Failure;
-use super::net::{Stream, Timer};
+use super::net::{Pump, Stream, Timer};
 use super::record::Record;
 use crate::clock::Time;
-use pump::Pump;
 
 pub(super) struct Tunnel {
     client: Stream,
     backend: Stream,
-    up: Pump,
-    down: Pump,
+    up: Direction,
+    down: Direction,
     record: Record,
     idle: Duration,
     last_active: Time,
@@ -71,7 +64,8 @@ impl Tunnel {
     /// Stickler's own deadline closes in the ordinary way unless that would hide lost bytes.
     fn cut(&mut self, failure: Failure) {
         self.record.fail(failure);
-        self.ended_well = !self.up.is_holding() && !self.down.is_holding();
+        self.ended_well =
+            !self.up.pump.is_holding(&self.backend) && !self.down.pump.is_holding(&self.client);
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Failure>> {
@@ -104,5 +98,47 @@ impl Drop for Tunnel {
             self.client.reset_on_drop();
             self.backend.reset_on_drop();
         }
+    }
+}
+
+#[derive(Default)]
+struct Direction {
+    pump: Pump,
+    stage: Stage,
+}
+
+#[derive(Default, PartialEq)]
+enum Stage {
+    #[default]
+    Flowing,
+    Closing,
+    Closed,
+}
+
+impl Direction {
+    /// Ready once the end of `from` has been passed on.
+    #[inline]
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut Stream,
+        to: &mut Stream,
+        written: &mut usize,
+    ) -> Poll<io::Result<()>> {
+        while self.stage == Stage::Flowing {
+            ready!(self.pump.poll_deliver(cx, to, written))?;
+            if ready!(self.pump.poll_fetch(cx, (from, to), usize::MAX, written))? == 0 {
+                self.stage = Stage::Closing;
+            }
+        }
+        if self.stage == Stage::Closing {
+            match ready!(Pin::new(to).poll_shutdown(cx)) {
+                Err(error) if error.kind() != io::ErrorKind::NotConnected => {
+                    return Poll::Ready(Err(error));
+                }
+                _ => self.stage = Stage::Closed,
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }

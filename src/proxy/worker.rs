@@ -10,12 +10,13 @@ use rustc_hash::FxHashMap;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_local;
 
+use super::client;
 use super::lane::Lane;
 use super::listener::ListenerState;
-use super::net::Bell;
+use super::net::{Bell, close_spare_pipes, run_courier};
 use super::snapshot::{SharedSnapshot, Snapshot};
 use super::workers::{Job, Workers};
-use super::{client, tunnel};
+use crate::allocator;
 use crate::balance::Backend;
 use crate::clock::Time;
 use crate::telemetry::STDOUT;
@@ -30,6 +31,7 @@ pub(super) type View = Rc<Arc<Snapshot>>;
 pub(super) struct Worker {
     pub id: WorkerId,
     pub peers: Workers,
+
     /// Access log lines that wait to be handed over together.
     pub access_lines: RefCell<String>,
     snapshot: RefCell<(Cache<SharedSnapshot, Arc<Snapshot>>, View)>,
@@ -85,6 +87,7 @@ impl Worker {
 
     pub(super) async fn run(self: Rc<Self>, mut jobs: UnboundedReceiver<Job>) {
         spawn_local(self.clone().keep_up());
+        spawn_local(run_courier());
         while let Some(job) = jobs.recv().await {
             match job {
                 Job::Listen(acceptor) => drop(spawn_local(acceptor.run(self.clone()))),
@@ -129,7 +132,7 @@ impl Worker {
     /// Frees descriptors for work that needs them more.
     pub(super) fn close_idle_connections(&self) {
         self.lanes.borrow().values().for_each(|lane| lane.close_idle(Time::NEVER));
-        tunnel::close_spare_pipes();
+        close_spare_pipes();
     }
 
     pub(super) fn flush_access_log(&self) {
@@ -150,7 +153,8 @@ impl Worker {
                 gate.tend(now);
                 Rc::strong_count(gate) > 1
             });
-            tunnel::close_spare_pipes();
+            close_spare_pipes();
+            allocator::renew_spares();
             self.flush_access_log();
         }
     }

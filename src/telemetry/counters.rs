@@ -2,8 +2,8 @@
 //! takes no locked instruction and shares no cache line.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -12,7 +12,14 @@ use crossbeam_utils::CachePadded;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct WorkerId(pub usize);
 
-pub(crate) struct PerWorker<T>(Box<[CachePadded<T>]>);
+pub(crate) struct PerWorker<T>(Arc<[CachePadded<T>]>);
+
+impl<T> PerWorker<T> {
+    /// Another handle on the same counters.
+    pub(crate) fn share(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
 
 impl<T: Default> PerWorker<T> {
     pub(crate) fn new(workers: usize) -> Self {
@@ -29,12 +36,8 @@ impl<T: Default> PerWorker<T> {
 
     pub(crate) fn merge<K: Copy + Ord>(&self, tally: impl Fn(&T) -> &Tally<K>) -> BTreeMap<K, u64> {
         let mut merged = BTreeMap::new();
-        for shard in &self.0 {
-            let mut next = tally(shard);
-            while let Some(node) = next.0.get() {
-                *merged.entry(node.label).or_default() += node.count.get();
-                next = &node.next;
-            }
+        for (label, count) in self.0.iter().flat_map(|shard| tally(shard).counts()) {
+            *merged.entry(label).or_default() += count;
         }
         merged
     }
@@ -59,31 +62,31 @@ impl Counter {
 }
 
 /// Counters by label, in a list that only grows. The common label comes first, as it is seen first.
-pub(crate) struct Tally<K>(OnceLock<Box<Node<K>>>);
-
-struct Node<K> {
-    label: K,
+pub(crate) struct Tally<K> {
+    label: OnceLock<K>,
     count: Counter,
-    next: Tally<K>,
+    next: OnceLock<Box<Self>>,
 }
 
 impl<K> Default for Tally<K> {
     fn default() -> Self {
-        Self(OnceLock::new())
+        Self { label: OnceLock::new(), count: Counter::default(), next: OnceLock::new() }
     }
 }
 
 impl<K: Copy + Eq> Tally<K> {
+    #[inline]
     pub(crate) fn count(&self, label: K) {
         let mut tally = self;
-        loop {
-            let new = || Box::new(Node { label, count: Counter::default(), next: Self::default() });
-            let node = tally.0.get_or_init(new);
-            if node.label == label {
-                return node.count.add(1);
-            }
-            tally = &node.next;
+        while *tally.label.get_or_init(|| label) != label {
+            tally = tally.next.get_or_init(Box::default);
         }
+        tally.count.add(1);
+    }
+
+    fn counts(&self) -> impl Iterator<Item = (K, u64)> {
+        std::iter::successors(Some(self), |tally| tally.next.get().map(Box::as_ref))
+            .filter_map(|tally| Some((*tally.label.get()?, tally.count.get())))
     }
 }
 

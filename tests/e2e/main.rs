@@ -6,6 +6,7 @@
 mod harness;
 
 mod admin;
+mod bulk;
 mod commands;
 mod demo;
 mod docs;

@@ -3,15 +3,18 @@
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::net::IpAddr;
 use std::ops::Deref;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::HeaderValue;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::bulk::Bulk;
 use crate::clock::Time;
 use crate::config::ListenerTimeouts;
 use crate::proxy::client::Client;
@@ -39,7 +42,10 @@ pub(super) struct Connection {
     pub wrote: Cell<bool>,
     /// How an HTTP/1 connection must end after the present response.
     pub ending: Cell<Option<Ending>>,
-    pub upgrade: Cell<Option<Box<Upgrade>>>,
+    /// Whether the client has said that its present request is the last.
+    pub closing: Cell<bool>,
+    /// What is to be done with the socket once hyper has sent the present response's head.
+    pub sequel: Cell<Option<Sequel>>,
     /// Set by a driver whose requests run in other tasks.
     pub driver: OnceCell<Waker>,
 }
@@ -54,6 +60,11 @@ pub(super) enum Ending {
     Abrupt,
     /// The response was cut short, and only a reset shows that.
     Reset,
+}
+
+pub(super) enum Sequel {
+    Upgrade(Box<Upgrade>),
+    Bulk(Box<Bulk>),
 }
 
 /// The backend's half of a connection that has switched protocols.
@@ -73,15 +84,9 @@ impl Deref for Connection {
 
 impl Connection {
     pub(super) fn new(client: Client, timeouts: ListenerTimeouts) -> Rc<Self> {
-        let (open, blocked_since, wrote, ending, upgrade, driver) = Default::default();
+        let (open, blocked_since, wrote, ending, closing, sequel, driver) = Default::default();
         Rc::new(Self {
-            // An address's text is always a valid value.
-            address_text: client
-                .address
-                .ip()
-                .to_string()
-                .try_into()
-                .unwrap_or(HeaderValue::from_static("unknown")),
+            address_text: text_of(client.address.ip()),
             client,
             timeouts: timeouts.into(),
             patience: Cell::new(*timeouts.keep_alive),
@@ -90,7 +95,8 @@ impl Connection {
             blocked_since,
             wrote,
             ending,
-            upgrade,
+            closing,
+            sequel,
             driver,
         })
     }
@@ -126,6 +132,23 @@ impl Connection {
     }
 }
 
+/// `Display` would cost as much as parsing the request does.
+fn text_of(address: IpAddr) -> HeaderValue {
+    let text = match address {
+        IpAddr::V6(address) => address.to_string(),
+        IpAddr::V4(address) => {
+            let mut text = String::with_capacity(17);
+            for octet in address.octets() {
+                text.extend([itoa::Buffer::new().format(octet), "."]);
+            }
+            text.pop();
+            text
+        }
+    };
+    // An address's text is always a valid value.
+    HeaderValue::from_maybe_shared(Bytes::from(text)).unwrap_or(HeaderValue::from_static("unknown"))
+}
+
 /// Counts a request as open on its connection.
 pub(super) struct Open(Rc<Connection>);
 
@@ -157,6 +180,8 @@ impl Drop for Open {
 pub(super) struct Watched<'a> {
     pub stream: &'a mut Stream,
     pub connection: &'a Connection,
+    /// Whether hyper will go on polling after a response, as [`Stream::post`] needs.
+    pub may_post: bool,
 }
 
 impl Watched<'_> {
@@ -202,6 +227,9 @@ impl AsyncWrite for Watched<'_> {
     ) -> Poll<io::Result<usize>> {
         let write = match self.connection.ending.get() {
             Some(Ending::Prompt) => self.stream.poll_write_last(cx, pieces),
+            None if self.may_post && self.stream.post(cx, pieces) => {
+                Poll::Ready(Ok(pieces.iter().map(|piece| piece.len()).sum()))
+            }
             _ => Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces),
         };
         self.note_write(write)

@@ -19,16 +19,12 @@ use crate::proxy::worker::Worker;
 
 /// How often one backend is offered a request that its connections keep dropping or refusing.
 const TRIES_PER_BACKEND: u32 = 3;
-/// With this many in flight on a worker, other requests are likely to be ready too.
-const BUSY: u64 = 8;
 
 pub(super) struct Call {
     pub request: Outgoing,
     /// How long the client may pause in its upload.
     pub client_patience: Duration,
     pub may_upgrade: bool,
-    /// It does not go through [`in_order`], which otherwise judges a backend that hangs up.
-    pub is_replicated: bool,
 }
 
 pub(super) struct Answer {
@@ -99,7 +95,8 @@ pub(super) async fn in_order(
     }
 }
 
-/// One backend's turn. A kept-alive connection that turns out to be closed does not end it.
+/// One backend's turn. A kept-alive connection that turns out to be closed does not end it. Whether
+/// a hang-up is the backend's fault is left to the caller.
 #[inline]
 pub(super) async fn on_backend(
     lane: Rc<Lane>,
@@ -122,9 +119,6 @@ pub(super) async fn on_backend(
         .await
         {
             Ok(mut exchange) => {
-                if lane.pool_counters().in_flight.get() >= BUSY {
-                    let_others_catch_up().await;
-                }
                 let mut wait = Wait { since: now, first: true, lane: &lane, settings, call };
                 match poll_fn(|cx| wait.poll(cx, &mut exchange, upload)).await {
                     Ok(head)
@@ -147,27 +141,10 @@ pub(super) async fn on_backend(
             && call.may_repeat(failure, upload))
         {
             lane.note_failure(failure, settings, now);
-            if failure == Failure::Closed && call.is_replicated {
-                lane.backend.note_fault(Fault::NoResponse, failure, settings, now);
-            }
+
             return Err(failure);
         }
     }
-}
-
-/// Goes to the back of the worker's queue. A batch of requests is then parsed together and sent
-/// together, which keeps first our code and then the kernel's in the cache. Tokio's own `yield_now`
-/// would wait for another poll of the sockets.
-async fn let_others_catch_up() {
-    let mut queued = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut queued, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 /// Sends the request and listens for the head at once, since a backend may answer early.

@@ -13,8 +13,9 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::connection::{Connection, Ending, Open, Upgrade, Watched};
-use super::{close, request};
+use super::bulk::Bulk;
+use super::connection::{Connection, Ending, Open, Sequel, Upgrade, Watched};
+use super::{close, fields, request};
 use crate::clock::Time;
 use crate::proxy::MAX_HEAD_BYTES;
 use crate::proxy::listener::ClientError;
@@ -35,6 +36,8 @@ const REQUEST_TIMEOUT: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: clo
 enum Stop {
     Idle,
     Finished,
+    /// It has sent a head, and the body does without it.
+    Bulk(Box<Bulk>),
     Failed(hyper::Error),
     SlowHead,
     SlowReader,
@@ -42,7 +45,18 @@ enum Stop {
 
 pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>, mut timer: Timer) {
     loop {
-        let stop = Box::pin(converse(&mut stream, &connection, &mut timer)).await;
+        let mut stop = Box::pin(converse(&mut stream, &connection, &mut timer)).await;
+        if let Stop::Bulk(bulk) = stop {
+            Box::pin(bulk.send(&mut stream, &connection, &mut timer)).await;
+            stop = if connection.closing.get() { Stop::Finished } else { Stop::Idle };
+        }
+        if matches!(stop, Stop::Finished)
+            && connection.ending.get() == Some(Ending::Prompt)
+            && stream.unread().is_empty()
+            && !stream.is_tls()
+        {
+            return;
+        }
         if !matches!(stop, Stop::Idle) || connection.ending.get().is_some() {
             return Box::pin(end(stream, &connection, stop)).await;
         }
@@ -58,6 +72,7 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
     let begun = Cell::new(false);
     let service = service_fn(|request| {
         begun.set(true);
+        connection.closing.set(fields::asks_to_close(&request));
         Box::pin(request::handle(Open::new(connection), request))
     });
     let mut hyper = hyper::server::conn::http1::Builder::new()
@@ -65,7 +80,10 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
         .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(BUFFER_BYTES)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(Watched { stream, connection }), service);
+        .serve_connection(
+            TokioIo::new(Watched { stream, connection, may_post: is_brisk }),
+            service,
+        );
 
     let mut head_deadline = None;
     let stop = poll_fn(|cx| {
@@ -82,6 +100,10 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
                 .get_or_insert_with(|| Time::now() + *connection.timeouts.get().request_head);
             return timer.poll_until(*deadline, cx).map(|()| Stop::SlowHead);
         }
+        match connection.sequel.take() {
+            Some(Sequel::Bulk(bulk)) => return Poll::Ready(Stop::Bulk(bulk)),
+            other => connection.sequel.set(other),
+        }
         if connection.open.get() > 0 {
             return Poll::Pending;
         }
@@ -92,13 +114,22 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
     })
     .await;
     let parts = hyper.into_parts();
-    parts.io.into_inner().stream.put_back(&parts.read_buf);
-    stop
+    let stream = parts.io.into_inner().stream;
+    stream.put_back(&parts.read_buf);
+    if stream.is_settled() || matches!(stop, Stop::SlowReader) {
+        return stop;
+    }
+    let deadline = Time::now() + connection.patience.get();
+    let settled = poll_fn(|cx| match stream.poll_settle(cx) {
+        Poll::Ready(result) => Poll::Ready(result.is_ok()),
+        Poll::Pending => timer.poll_until(deadline, cx).map(|()| false),
+    });
+    if settled.await { stop } else { Stop::SlowReader }
 }
 
 async fn end(mut stream: Stream, connection: &Connection, stop: Stop) {
-    match (stop, connection.ending.get(), connection.upgrade.take()) {
-        (Stop::Finished, _, Some(upgrade)) => {
+    match (stop, connection.ending.get(), connection.sequel.take()) {
+        (Stop::Finished, _, Some(Sequel::Upgrade(upgrade))) => {
             let Upgrade { backend, record, idle } = *upgrade;
             Tunnel::new(stream, backend, record, idle).run().await;
         }
@@ -131,7 +162,7 @@ async fn linger(mut stream: Stream) {
         stream.shutdown().await.ok()?;
         loop {
             let read = poll_fn(|cx| {
-                with_scratch(|scratch| {
+                with_scratch(usize::MAX, |scratch| {
                     Pin::new(&mut stream).poll_read(cx, scratch).map_ok(|()| scratch.filled().len())
                 })
             });

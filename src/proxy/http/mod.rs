@@ -1,6 +1,7 @@
 //! An `http` listener's connection. hyper parses all that clients send; [`request`] is the way of
-//! one request from top to bottom.
+//! one request to its backend, and [`respond`] the way back.
 
+mod bulk;
 mod connection;
 pub(super) mod fields;
 mod forward;
@@ -10,6 +11,7 @@ mod local;
 mod replicate;
 mod reply;
 mod request;
+mod respond;
 pub(super) mod target;
 
 use std::time::Duration;

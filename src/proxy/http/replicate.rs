@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::fields::set_length;
 use super::forward::{Answer, Call, on_backend};
-use crate::balance::{Pool, Selection};
+use crate::balance::{Fault, Pool, Selection};
 use crate::clock::Time;
 use crate::config::{self, Acks};
 use crate::proxy::failure::Failure;
@@ -80,6 +80,20 @@ async fn collect(
     Err(Failure::BodyTooLarge)
 }
 
+/// Each replica is judged by itself, so one that hangs up is at fault.
+async fn ask(
+    lane: Rc<Lane>,
+    settings: &config::Pool,
+    call: &Call,
+    upload: &mut Upload,
+) -> Result<Answer, Failure> {
+    let answer = on_backend(lane.clone(), settings, call, upload, Time::now()).await;
+    if let Err(failure @ Failure::Closed) = answer {
+        lane.backend.note_fault(Fault::NoResponse, failure, settings, Time::now());
+    }
+    answer
+}
+
 /// A 404 is believed once `copies` backends have said it, or no other can be asked; but never from
 /// spares alone, or an outage would look as if the thing did not exist.
 async fn read(
@@ -99,7 +113,7 @@ async fn read(
             break;
         }
         record.visit(&lane, selection);
-        match on_backend(lane, settings, call, upload, Time::now()).await {
+        match ask(lane, settings, call, upload).await {
             Ok(answer) if answer.head.status == StatusCode::NOT_FOUND => {
                 misses += 1;
                 is_certain |= selection.is_among_first(copies, &answer.lane.backend);
@@ -138,7 +152,7 @@ impl Write {
         while let Some(lane) = next() {
             let _visit = Visit::begin(lane.clone());
             let mut upload = Upload::of_bytes(self.body.clone());
-            match on_backend(lane, &self.settings, &self.call, &mut upload, Time::now()).await {
+            match ask(lane, &self.settings, &self.call, &mut upload).await {
                 Err(this) if self.call.may_repeat(this, &mut upload) => failure = this,
                 result => return result,
             }

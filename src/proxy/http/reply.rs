@@ -28,6 +28,8 @@ use crate::proxy::upstream::{Exchange, FramePoll, Party, Upload};
 
 pub(super) enum Reply {
     Whole(Bytes),
+    /// This much, and no end: the socket is taken from hyper for the rest.
+    Start(Bytes),
     Streaming(Handle),
 }
 
@@ -205,7 +207,10 @@ impl Body for Reply {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll {
         match self.get_mut() {
             Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
-            Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Start(bytes) if bytes.is_empty() => Poll::Pending,
+            Self::Whole(bytes) | Self::Start(bytes) => {
+                Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
+            }
             Self::Streaming(handle) => handle.shared.borrow_mut().poll_frame(cx),
         }
     }
@@ -214,6 +219,7 @@ impl Body for Reply {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Whole(bytes) => bytes.is_empty(),
+            Self::Start(_) => false,
             Self::Streaming(handle) => {
                 matches!(*handle.shared.borrow(), Shared { flow: None, failure: None, .. })
             }
@@ -225,7 +231,7 @@ impl Body for Reply {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Streaming(_) => SizeHint::default(),
+            Self::Start(_) | Self::Streaming(_) => SizeHint::default(),
         }
     }
 }

@@ -2,44 +2,34 @@
 
 use std::convert::Infallible;
 
-use http::header::{CONNECTION, HOST, SET_COOKIE, UPGRADE};
+use http::header::{HOST, SET_COOKIE};
 use http::request::Parts;
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Request, Response, Version};
 use http_body::Body;
 use hyper::body::Incoming;
 
-use super::connection::{Ending, Open, Upgrade};
+use super::connection::Open;
 use super::fields::{self, Hop};
-use super::forward::{self, Answer, Call};
-use super::reply::{Reply, Streaming};
+use super::forward::{self, Call};
+use super::reply::Reply;
+use super::respond::{Account, Rest};
 use super::target::{self, INVALID_HOST};
 use super::{local, replicate};
 use crate::balance::key::{self, Found, HttpSources, Sources, forwarded};
-use crate::balance::{HoldKind, Pool, Selection};
+use crate::balance::{Pool, Selection};
 use crate::clock::Time;
 use crate::config::BackendProtocol;
 use crate::proxy::access::Entry;
 use crate::proxy::failure::Failure;
 use crate::proxy::listener::{ClientError, Listener};
 use crate::proxy::record::Record;
-use crate::proxy::upstream::{Exchange, Outgoing, Upload};
+use crate::proxy::upstream::{Outgoing, Upload};
 use crate::proxy::{Snapshot, choose};
 
 /// How much of a body is remembered for another try. An HTTP/2 backend can turn a request down
 /// after a whole flow-control window of it has been sent.
 const REPLAY_HTTP1: usize = 68 << 10;
 const REPLAY_HTTP2: usize = 4 << 20;
-
-/// What must outlast a failure on the way.
-struct Account {
-    connection: Open,
-    record: Record,
-    version: Version,
-    grpc: bool,
-    body_unread: bool,
-    /// The client came for this one request.
-    one_off: bool,
-}
 
 /// What selection decided, beyond the backend.
 struct Choice<'a> {
@@ -59,23 +49,12 @@ pub(super) async fn handle(
         version: request.version(),
         grpc: request.version() == Version::HTTP_2 && fields::is_grpc(request.headers()),
         body_unread: !request.body().is_end_stream(),
-        one_off: !connection.wrote.get() && fields::asks_to_close(&request),
+
         connection,
     };
-    let (head, rest) = match serve(&snapshot, request, &mut account).await {
-        Ok(response) => response.into_parts(),
-        Err(failure) => account.explain(failure).map(Rest::Local).into_parts(),
-    };
-    Ok(account.reply(head, rest))
-}
-
-/// What follows a response head.
-enum Rest {
-    Local(Reply),
-    /// All of it has arrived, and the backend connection was given back at this time.
-    Whole(bytes::Bytes, Time),
-    Streaming(Box<Streaming>),
-    Upgraded(crate::proxy::net::Stream, std::time::Duration),
+    let served = serve(&snapshot, request, &mut account).await;
+    let response = served.unwrap_or_else(|failure| account.explain(failure));
+    Ok(account.reply(response))
 }
 
 #[inline]
@@ -135,37 +114,21 @@ async fn serve(
     let may_upgrade =
         offer.map(|protocols| fields::set_upgrade(&mut head.headers, protocols)).is_some();
 
-    let is_replicated = !may_upgrade && replicate::applies(&head.method, settings);
     let call = Call {
         request: Outgoing { method: head.method, uri: head.uri, headers: head.headers, forwarded },
-        client_patience: if account.grpc {
-            *settings.timeouts.idle
-        } else {
-            *listener.settings.timeouts.request_body
-        },
+        client_patience: account.upload_patience(settings),
         may_upgrade,
-        is_replicated,
     };
-    let answer = match is_replicated {
+    let (worker, record) = (&account.connection.worker, &mut account.record);
+    let answer = match !may_upgrade && replicate::applies(&call.request.method, settings) {
         true => {
-            Box::pin(replicate::serve(
-                pool,
-                call,
-                &mut upload,
-                &selection,
-                &connection.worker,
-                record,
-            ))
-            .await
+            Box::pin(replicate::serve(pool, call, &mut upload, &selection, worker, record)).await
         }
-        false => {
-            forward::in_order(pool, &call, &mut upload, &mut selection, &connection.worker, record)
-                .await
-        }
+        false => forward::in_order(pool, &call, &mut upload, &mut selection, worker, record).await,
     };
     account.body_unread = upload.is_unfinished();
 
-    let mut response = receive(answer?, upload, pool, &selection, account)?;
+    let mut response = account.receive(answer?, upload, settings, &selection)?;
     if let Some(cookie) = issued_cookie {
         response.headers_mut().append(SET_COOKIE, cookie);
     }
@@ -217,84 +180,4 @@ async fn choose<'a>(
         _ => (None, former.and_then(|address| address.authority().try_into().ok())),
     };
     Ok(Choice { selection, issued_cookie, former_backend })
-}
-
-/// Makes the backend's answer into the client's response.
-#[inline]
-fn receive(
-    answer: Answer,
-    upload: Upload,
-    pool: &Pool,
-    selection: &Selection<'_>,
-    account: &mut Account,
-) -> Result<Response<Rest>, Failure> {
-    let Answer { mut head, mut exchange, lane } = answer;
-    let timeouts = pool.settings.timeouts;
-    let switched_to = (head.status == StatusCode::SWITCHING_PROTOCOLS)
-        .then(|| head.headers.get(UPGRADE).cloned());
-    fields::prepare_response(&mut head.headers, &lane.backend.state.name_as_header, &pool.settings);
-
-    let rest = if let Some(protocol) = switched_to {
-        let Exchange::Http1(backend) = exchange else { return Err(Failure::BadUpgrade) };
-        fields::set_upgrade(&mut head.headers, protocol.ok_or(Failure::BadUpgrade)?);
-        account.record.hold(selection, HoldKind::Tunnel);
-        Rest::Upgraded(backend.into_stream().ok_or(Failure::BadUpgrade)?, *timeouts.idle)
-    } else if let Some(body) = exchange.take_whole_body() {
-        let now = Time::now();
-        exchange.finish(&lane, now, *timeouts.keep_alive);
-        Rest::Whole(body, now)
-    } else {
-        account.record.hold(selection, HoldKind::Request);
-        let upload_patience = if account.grpc {
-            *timeouts.idle
-        } else {
-            *account.connection.timeouts.get().request_body
-        };
-        Rest::Streaming(Box::new(Streaming { exchange, upload, lane, timeouts, upload_patience }))
-    };
-    Ok(Response::from_parts(head, rest))
-}
-
-impl Account {
-    fn explain(&mut self, failure: Failure) -> Response<Reply> {
-        self.record.fail(failure);
-        // A gRPC client is told 200, but the metrics and the log are told the truth.
-        self.record.answer(failure.rule().status);
-        local::failure(failure, self.grpc)
-    }
-
-    #[inline]
-    fn reply(self, mut head: http::response::Parts, rest: Rest) -> Response<Reply> {
-        let Self { connection, mut record, version, grpc, body_unread, one_off } = self;
-        record.answer(head.status);
-        let upgraded = matches!(rest, Rest::Upgraded(..));
-        if version != Version::HTTP_2
-            && !upgraded
-            && (body_unread || connection.gate.listener.is_draining())
-        {
-            head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-            connection.ending.set(body_unread.then_some(Ending::Linger));
-        }
-        let (body, now) = match rest {
-            Rest::Local(body) => (body, Time::now()),
-            Rest::Whole(bytes, now) => (Reply::Whole(bytes), now),
-            Rest::Streaming(streaming) => {
-                return Response::from_parts(
-                    head,
-                    Reply::streaming(*streaming, connection, record, version, grpc),
-                );
-            }
-            Rest::Upgraded(backend, idle) => {
-                connection.upgrade.set(Some(Box::new(Upgrade { backend, record, idle })));
-                return Response::from_parts(head, Reply::Whole(bytes::Bytes::new()));
-            }
-        };
-        record.count_bytes(body.size_hint().lower() as usize);
-        record.close(now);
-        connection.last_active.set(now);
-        if one_off && !body_unread {
-            connection.ending.set(Some(Ending::Prompt));
-        }
-        Response::from_parts(head, body)
-    }
 }

@@ -2,11 +2,21 @@
 
 mod bell;
 pub(crate) mod descriptors;
+mod outbox;
+#[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
+mod pipe;
+mod pump;
 pub(crate) mod socket;
 mod stream;
+mod system;
+mod tcp;
 mod timer;
 
 pub(super) use bell::Bell;
+pub(super) use outbox::run_courier;
+pub(super) use pipe::close_spare_pipes;
+pub(super) use pump::Pump;
 pub(crate) use stream::Stream;
 pub(super) use stream::with_scratch;
+pub(super) use tcp::Tcp;
 pub(super) use timer::Timer;

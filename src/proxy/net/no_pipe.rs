@@ -1,34 +1,39 @@
-//! The portable twin of `splice.rs`: no pipe can be had.
+//! The portable twin of `pipe.rs`: no pipe can be had, so the pump always copies.
 
 use std::io;
 use std::task::{Context, Poll};
 
-use tokio::net::TcpStream;
+use super::Tcp;
 
 pub(crate) fn close_spare_pipes() {}
 
-pub(crate) enum Pipe {}
+pub(super) enum Pipe {}
 
 impl Pipe {
-    pub(crate) fn take() -> Option<Self> {
+    pub(super) fn take() -> Option<Self> {
         None
     }
 
-    pub(crate) fn give_back(self) {}
+    pub(super) fn give_back(self) {}
 
-    pub(crate) fn poll_fill(
+    pub(super) fn is_empty(&self) -> bool {
+        match *self {}
+    }
+
+    pub(super) fn poll_fill(
         &mut self,
         _: &mut Context<'_>,
-        _: &TcpStream,
+        _: &mut Tcp,
+        _: usize,
     ) -> Poll<io::Result<usize>> {
         match *self {}
     }
 
-    pub(crate) fn poll_drain(
+    pub(super) fn poll_drain(
         &mut self,
         _: &mut Context<'_>,
-        _: &TcpStream,
-    ) -> Poll<io::Result<()>> {
+        _: &mut Tcp,
+    ) -> Poll<io::Result<usize>> {
         match *self {}
     }
 }

@@ -1,108 +1,114 @@
-//! One direction of a tunnel. It reads only when all that it read before has been written.
+//! Moves bytes from one stream to another, as they are. It holds memory only for those that wait.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::splice::Pipe;
-use crate::proxy::net::{Stream, with_scratch};
+use super::pipe::Pipe;
+use super::{Stream, with_scratch};
 
 /// From this size on, moving pages through a pipe costs less than copying them twice.
 const BULK_BYTES: usize = 16 << 10;
 
+/// Fetch only once all that was fetched before has been delivered. Both add the bytes that they
+/// write to `written`.
 #[derive(Default)]
-pub(super) struct Pump {
-    stage: Stage,
+pub(crate) struct Pump {
     /// What the other side could not take at once.
-    held: Bytes,
+    held: Option<Bytes>,
     /// Held while bulk data flows between two plain sockets.
     pipe: Option<Pipe>,
     bulk: bool,
 }
 
-#[derive(Default, PartialEq)]
-enum Stage {
-    #[default]
-    Flowing,
-    Closing,
-    Closed,
-}
-
 impl Pump {
-    pub(super) fn is_holding(&self) -> bool {
-        !self.held.is_empty() || self.pipe.is_some()
+    /// For two plain streams with nothing put back, and much to move.
+    pub(crate) fn for_bulk() -> Self {
+        Self { held: None, pipe: None, bulk: true }
     }
 
-    /// Ready once the end of `from` has been passed on. Adds what it reads to `moved`.
-    pub(super) fn poll(
+    pub(crate) fn is_holding(&self, to: &Stream) -> bool {
+        self.held.is_some() || self.pipe.is_some() || !to.is_settled()
+    }
+
+    /// Any error is the fault of `to`.
+    #[inline]
+    pub(crate) fn poll_deliver(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut Stream,
         to: &mut Stream,
-        moved: &mut usize,
+        written: &mut usize,
     ) -> Poll<io::Result<()>> {
-        while self.stage == Stage::Flowing {
-            while !self.held.is_empty() {
-                let written = ready!(Pin::new(&mut *to).poll_write(cx, &self.held))?;
-                self.held.advance(written);
-            }
-            self.held = Bytes::new();
-            ready!(Pin::new(&mut *to).poll_flush(cx))?;
-            if let Some(pipe) = &mut self.pipe {
-                ready!(pipe.poll_drain(cx, to.tcp()))?;
-            } else if self.bulk {
-                self.pipe = Pipe::take();
-            }
-            let read = match self.pipe.as_mut().map(|pipe| pipe.poll_fill(cx, from.tcp())) {
-                Some(Poll::Ready(Ok(read))) if read > 0 => read,
-                Some(nothing) => {
-                    self.pipe.take().into_iter().for_each(Pipe::give_back);
-                    ready!(nothing)?
-                }
-                None => ready!(self.poll_copy(cx, from, to))?,
-            };
-            *moved += read;
-            self.bulk =
-                read >= BULK_BYTES && !from.is_tls() && !to.is_tls() && from.unread().is_empty();
-            if read == 0 {
-                self.stage = Stage::Closing;
-            }
+        while let Some(held) = &mut self.held {
+            let count = ready!(Pin::new(&mut *to).poll_write(cx, held))?;
+            held.advance(count);
+            *written += count;
+            self.held.take_if(|held| held.is_empty());
         }
-        if self.stage == Stage::Closing {
-            match ready!(Pin::new(to).poll_shutdown(cx)) {
-                Err(error) if error.kind() != io::ErrorKind::NotConnected => {
-                    return Poll::Ready(Err(error));
-                }
-                _ => self.stage = Stage::Closed,
-            }
+        while let Some(pipe) = &mut self.pipe {
+            *written += ready!(pipe.poll_drain(cx, to.tcp_mut()))?;
+            self.pipe.take_if(|pipe| pipe.is_empty()).into_iter().for_each(Pipe::give_back);
         }
-        Poll::Ready(Ok(()))
+        Pin::new(to).poll_flush(cx)
     }
 
+    /// Reads up to `most` bytes, and gives how many: 0 at the end. Any error is the fault of `from`.
+    #[inline]
+    pub(crate) fn poll_fetch(
+        &mut self,
+        cx: &mut Context<'_>,
+        (from, to): (&mut Stream, &mut Stream),
+        most: usize,
+        written: &mut usize,
+    ) -> Poll<io::Result<usize>> {
+        let read = match self.bulk.then(Pipe::take).flatten() {
+            Some(mut pipe) => {
+                let read = pipe.poll_fill(cx, from.tcp_mut(), most);
+                if pipe.is_empty() {
+                    pipe.give_back()
+                } else {
+                    self.pipe = Some(pipe)
+                }
+                ready!(read)?
+            }
+            None => {
+                ready!(with_scratch(most, |room| self.poll_copy(cx, (from, to), room, written)))?
+            }
+        };
+        self.bulk =
+            read >= BULK_BYTES && !from.is_tls() && !to.is_tls() && from.unread().is_empty();
+        Poll::Ready(Ok(read))
+    }
+
+    #[inline]
     fn poll_copy(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut Stream,
-        to: &mut Stream,
+        (from, to): (&mut Stream, &mut Stream),
+        room: &mut ReadBuf<'_>,
+        written: &mut usize,
     ) -> Poll<io::Result<usize>> {
-        with_scratch(|scratch| {
-            match ready!(Pin::new(from).poll_read(cx, scratch)) {
-                // Many TLS peers end with a bare FIN.
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
-                other => other?,
-            }
-            let bytes = scratch.filled();
-            if !bytes.is_empty() {
-                let written = match Pin::new(to).poll_write(cx, bytes)? {
-                    Poll::Ready(written) => written,
-                    Poll::Pending => 0,
-                };
-                self.held = Bytes::copy_from_slice(&bytes[written..]);
-            }
-            Poll::Ready(Ok(bytes.len()))
-        })
+        match ready!(Pin::new(from).poll_read(cx, room)) {
+            // Many TLS peers end with a bare FIN.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+            other => other?,
+        }
+        let bytes = room.filled();
+        let taken = match bytes.is_empty() || to.post(cx, &[IoSlice::new(bytes)]) {
+            true => bytes.len(),
+            false => match Pin::new(to).poll_write(cx, bytes) {
+                Poll::Ready(Ok(count)) => count,
+                // A write that fails here fails again when the bytes are delivered.
+                _ => 0,
+            },
+        };
+        *written += taken;
+        if taken < bytes.len() {
+            self.held = Some(Bytes::copy_from_slice(&bytes[taken..]));
+        }
+        Poll::Ready(Ok(room.filled().len()))
     }
 }

@@ -2,26 +2,35 @@
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
+use std::net::{Shutdown, TcpStream};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+
 use tokio_rustls::TlsStream;
 
-use super::descriptors::Permit;
+use super::outbox::Delivery;
+use super::{Tcp, system};
 
 const SCRATCH_BYTES: usize = 64 << 10;
 
 /// Up to this size, copying pieces together and calling `send` is cheaper than `writev`.
 const GATHER_BYTES: usize = 8 << 10;
 
+#[inline]
+fn is_small(pieces: &[IoSlice<'_>]) -> bool {
+    pieces.iter().map(|piece| piece.len()).sum::<usize>() <= GATHER_BYTES
+}
+
 /// Lends the thread's one read buffer, so that a connection holds memory only for bytes that wait.
-pub(crate) fn with_scratch<T>(read: impl FnOnce(&mut ReadBuf<'_>) -> T) -> T {
+#[inline]
+pub(crate) fn with_scratch<T>(most: usize, read: impl FnOnce(&mut ReadBuf<'_>) -> T) -> T {
     thread_local!(static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; SCRATCH_BYTES]));
-    SCRATCH.with_borrow_mut(|scratch| read(&mut ReadBuf::new(scratch)))
+    SCRATCH
+        .with_borrow_mut(|scratch| read(&mut ReadBuf::new(&mut scratch[..most.min(SCRATCH_BYTES)])))
 }
 
 pub(crate) struct Stream {
@@ -31,22 +40,13 @@ pub(crate) struct Stream {
 }
 
 enum Wire {
-    Plain { tcp: TcpStream, _permit: Permit },
+    Plain(Tcp),
     Tls(Box<TlsStream<Stream>>),
 }
 
-macro_rules! on_wire {
-    ($stream:ident.$method:ident($($argument:expr),*)) => {
-        match &mut $stream.get_mut().wire {
-            Wire::Plain { tcp, .. } => Pin::new(tcp).$method($($argument),*),
-            Wire::Tls(tls) => Pin::new(tls).$method($($argument),*),
-        }
-    };
-}
-
 impl Stream {
-    pub(crate) fn plain(tcp: TcpStream, permit: Permit) -> Self {
-        Self { wire: Wire::Plain { tcp, _permit: permit }, unread: Bytes::new() }
+    pub(crate) fn plain(tcp: Tcp) -> Self {
+        Self { wire: Wire::Plain(tcp), unread: Bytes::new() }
     }
 
     pub(crate) fn tls(tls: impl Into<TlsStream<Self>>) -> Self {
@@ -57,10 +57,42 @@ impl Stream {
         matches!(self.wire, Wire::Tls(_))
     }
 
-    pub(crate) fn tcp(&self) -> &TcpStream {
+    pub(crate) fn socket(&self) -> &TcpStream {
+        self.tcp().socket()
+    }
+
+    fn tcp(&self) -> &Tcp {
         match &self.wire {
-            Wire::Plain { tcp, .. } => tcp,
+            Wire::Plain(tcp) => tcp,
             Wire::Tls(tls) => tls.get_ref().0.tcp(),
+        }
+    }
+
+    pub(super) fn tcp_mut(&mut self) -> &mut Tcp {
+        match &mut self.wire {
+            Wire::Plain(tcp) => tcp,
+            Wire::Tls(tls) => tls.get_mut().0.tcp_mut(),
+        }
+    }
+
+    /// Whether it has been neither closed nor written to. This costs no system call unless the
+    /// runtime has seen an event for it.
+    #[inline]
+    pub(crate) fn is_quiet(&mut self) -> bool {
+        let mut cx = Context::from_waker(Waker::noop());
+        matches!(&self.wire, Wire::Plain(tcp) if tcp.is_silent())
+            || self.poll_wire(&mut cx, &mut ReadBuf::new(&mut [0; 2])).is_pending()
+    }
+
+    #[inline]
+    fn poll_wire(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match &mut self.wire {
+            Wire::Plain(tcp) => tcp.poll_read(cx, buffer),
+            Wire::Tls(tls) => Pin::new(tls).poll_read(cx, buffer),
         }
     }
 
@@ -84,9 +116,8 @@ impl Stream {
 
     /// Reads more into [`Self::unread`]. Gives how much, which is 0 at the end of the stream.
     pub(crate) fn poll_peek(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        with_scratch(|scratch| {
-            let this = Pin::new(&mut *self);
-            ready!(on_wire!(this.poll_read(cx, scratch)))?;
+        with_scratch(usize::MAX, |scratch| {
+            ready!(self.poll_wire(cx, scratch))?;
             let mut all = Vec::from(std::mem::take(&mut self.unread));
             all.extend_from_slice(scratch.filled());
             self.unread = all.into();
@@ -102,40 +133,49 @@ impl Stream {
         }
     }
 
-    /// Writes what the close will follow at once, so that the two can share a packet.
-    #[cfg(target_os = "linux")]
-    pub(crate) fn poll_write_last(
-        &mut self,
-        cx: &mut Context<'_>,
-        pieces: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
-        if let Wire::Plain { tcp, .. } = &self.wire
-            && let Ok(written) = sendmsg(
-                tcp,
-                pieces,
-                &mut SendAncillaryBuffer::default(),
-                SendFlags::MORE | SendFlags::NOSIGNAL,
-            )
-        {
-            return Poll::Ready(Ok(written));
-        }
-        Pin::new(self).poll_write_vectored(cx, pieces)
+    /// Takes a small write and sends it at the end of the worker's round. False if it must be
+    /// written in the usual way.
+    ///
+    /// Should the socket not take it all, the task is woken, and must flush. A flush does not wait
+    /// for the round to end, so [`Self::poll_settle`] before letting go of the stream.
+    #[inline]
+    pub(crate) fn post(&self, cx: &Context<'_>, pieces: &[IoSlice<'_>]) -> bool {
+        matches!(&self.wire, Wire::Plain(tcp) if is_small(pieces) && tcp.post(cx, pieces))
     }
 
-    #[cfg(not(target_os = "linux"))]
+    /// Ready once the system has all that was posted.
+    pub(crate) fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.tcp_mut().poll_settle(cx)
+    }
+
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.tcp().delivery() == Delivery::Sent
+    }
+
+    /// Whether it is certain that none of the last post was sent, nor will be.
+    pub(crate) fn has_refused_post(&self) -> bool {
+        matches!(self.tcp().delivery(), Delivery::Failed(_))
+    }
+
+    /// Writes what the close will follow at once, so that the two can share a packet.
     pub(crate) fn poll_write_last(
         &mut self,
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(self).poll_write_vectored(cx, pieces)
+        match &mut self.wire {
+            Wire::Plain(tcp) => {
+                tcp.poll_write_with(cx, |socket| system::send_pieces(socket, pieces, true))
+            }
+            Wire::Tls(tls) => Pin::new(tls).poll_write_vectored(cx, pieces),
+        }
     }
 
     /// Makes the close a reset, so that the other end cannot take it for a proper end.
     pub(crate) fn reset_on_drop(&self) {
         // If this fails, the connection is already gone.
-        let _ = socket2::SockRef::from(self.tcp()).set_linger(Some(Duration::ZERO));
+        let _ = socket2::SockRef::from(self.socket()).set_linger(Some(Duration::ZERO));
     }
 }
 
@@ -147,7 +187,7 @@ impl AsyncRead for Stream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
-            return on_wire!(self.poll_read(cx, buffer));
+            return self.poll_wire(cx, buffer);
         }
         let count = self.unread.len().min(buffer.remaining());
         buffer.put_slice(&self.unread[..count]);
@@ -163,7 +203,10 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        on_wire!(self.poll_write(cx, bytes))
+        match &mut self.get_mut().wire {
+            Wire::Plain(tcp) => tcp.poll_write_with(cx, |socket| system::send(socket, bytes)),
+            Wire::Tls(tls) => Pin::new(tls).poll_write(cx, bytes),
+        }
     }
 
     fn poll_write_vectored(
@@ -172,18 +215,16 @@ impl AsyncWrite for Stream {
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         thread_local!(static GATHERED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        match pieces {
-            [only] => self.poll_write(cx, only),
-            _ if self.is_tls()
-                || pieces.iter().map(|piece| piece.len()).sum::<usize>() > GATHER_BYTES =>
-            {
-                on_wire!(self.poll_write_vectored(cx, pieces))
-            }
-            _ => GATHERED.with_borrow_mut(|gathered| {
+        match &mut self.get_mut().wire {
+            Wire::Plain(tcp) if is_small(pieces) => GATHERED.with_borrow_mut(|gathered| {
                 gathered.clear();
                 pieces.iter().for_each(|piece| gathered.extend_from_slice(piece));
-                self.poll_write(cx, gathered)
+                tcp.poll_write_with(cx, |socket| system::send(socket, gathered))
             }),
+            Wire::Plain(tcp) => {
+                tcp.poll_write_with(cx, |socket| system::send_pieces(socket, pieces, false))
+            }
+            Wire::Tls(tls) => Pin::new(tls).poll_write_vectored(cx, pieces),
         }
     }
 
@@ -193,10 +234,20 @@ impl AsyncWrite for Stream {
 
     #[inline]
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_wire!(self.poll_flush(cx))
+        match &mut self.get_mut().wire {
+            Wire::Plain(tcp) if tcp.delivery() == Delivery::Queued => Poll::Ready(Ok(())),
+            Wire::Plain(tcp) => tcp.poll_settle(cx),
+            Wire::Tls(tls) => Pin::new(tls).poll_flush(cx),
+        }
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_wire!(self.poll_shutdown(cx))
+        match &mut self.get_mut().wire {
+            Wire::Plain(tcp) => {
+                ready!(tcp.poll_settle(cx))?;
+                Poll::Ready(tcp.socket().shutdown(Shutdown::Write))
+            }
+            Wire::Tls(tls) => Pin::new(tls).poll_shutdown(cx),
+        }
     }
 }

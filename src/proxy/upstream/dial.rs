@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use proxy_header::{ProxiedAddress, ProxyHeader};
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsConnector;
 
@@ -14,8 +14,8 @@ use crate::balance::Backend;
 use crate::clock::Time;
 use crate::config::ProxyVersion;
 use crate::proxy::failure::Failure;
-use crate::proxy::net::Stream;
-use crate::proxy::net::descriptors::{Permit, is_shortage};
+use crate::proxy::net::descriptors::is_shortage;
+use crate::proxy::net::{Stream, Tcp};
 
 /// `port` overrides the backend's own, and `preamble` is written before anything else.
 pub(crate) async fn dial(
@@ -25,8 +25,8 @@ pub(crate) async fn dial(
     patience: Duration,
 ) -> Result<Stream, Failure> {
     let deadline = Instant::now() + patience;
-    let permit = Permit::take().ok_or(Failure::OutOfResources)?;
-    let mut stream = Stream::plain(connect(&backend.sockets, port, deadline).await?, permit);
+
+    let mut stream = Stream::plain(connect(&backend.sockets, port, deadline).await?);
     if let Some(preamble) = preamble {
         stream.write_all(preamble).await.map_err(|_| Failure::Refused)?;
     }
@@ -52,16 +52,14 @@ async fn connect(
     addresses: &[SocketAddr],
     port: Option<u16>,
     deadline: Instant,
-) -> Result<TcpStream, Failure> {
+) -> Result<Tcp, Failure> {
     let mut failure = None;
     for (tried, address) in addresses.iter().enumerate() {
         let address = SocketAddr::new(address.ip(), port.unwrap_or(address.port()));
         let share =
             deadline.saturating_duration_since(Instant::now()) / (addresses.len() - tried) as u32;
-        let this = match timeout(share, TcpStream::connect(address)).await {
-            Ok(Ok(tcp)) => {
-                return tcp.set_nodelay(true).map(|()| tcp).map_err(|_| Failure::Refused);
-            }
+        let this = match timeout(share, Tcp::connect(address)).await {
+            Ok(Ok(tcp)) => return Ok(tcp),
             Ok(Err(error)) => classify(&error, address),
             Err(_) => Failure::ConnectTimeout,
         };

@@ -9,11 +9,11 @@ pub(crate) mod response;
 
 use std::io;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
 use http::Method;
-use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{FramePoll, Outgoing, Progress, Upload};
 use crate::proxy::failure::Failure;
@@ -58,12 +58,10 @@ impl Connection {
         })
     }
 
-    /// Whether an idle connection has been neither closed nor written to. This costs no system
-    /// call unless the runtime has seen an event for it.
+    /// Whether an idle connection has been neither closed nor written to.
     #[inline]
     pub(crate) fn is_quiet(&mut self) -> bool {
-        let mut cx = Context::from_waker(Waker::noop());
-        Pin::new(&mut self.stream).poll_read(&mut cx, &mut ReadBuf::new(&mut [0; 2])).is_pending()
+        self.stream.is_quiet()
     }
 
     #[inline]
@@ -93,11 +91,12 @@ impl Connection {
                 return Poll::Ready(Ok(head.parts));
             }
             if let Ok(0) | Err(_) = ready!(self.poll_read(cx)) {
+                let unsent = !self.sender.has_written() || self.stream.has_refused_post();
                 return Poll::Ready(Err(match (self.heard, self.reused) {
                     (true, _) => Failure::CutShort,
-                    (false, true) if !self.sender.has_written() => Failure::NotAccepted,
+                    (false, true) if unsent => Failure::NotAccepted,
                     (false, true) => Failure::Stale,
-                    (false, false) if !self.sender.has_written() => Failure::Refused,
+                    (false, false) if unsent => Failure::Refused,
                     (false, false) => Failure::Closed,
                 }));
             }
@@ -125,6 +124,35 @@ impl Connection {
         }
     }
 
+    /// If `least` bytes or more of the body are yet to arrive, and could be passed on just as they
+    /// come, takes what has arrived. The rest is then for [`Self::poll_raw_body`].
+    pub(crate) fn take_start_of_raw_body(&mut self, least: u64) -> Option<Bytes> {
+        let Decoder::Length(length) = &mut self.decoder else { return None };
+        let left = length.saturating_sub(self.input.len() as u64);
+        (left >= least
+            && !self.stream.is_tls()
+            && self.sender.is_complete()
+            && self.stream.is_settled())
+        .then(|| {
+            *length = left;
+            std::mem::take(&mut self.input).freeze()
+        })
+    }
+
+    /// Has `read` take no more than is left of the body from the stream. False once none is left.
+    pub(crate) fn poll_raw_body(
+        &mut self,
+        read: impl FnOnce(&mut Stream, usize) -> Poll<io::Result<usize>>,
+    ) -> Poll<Result<bool, Failure>> {
+        let Decoder::Length(left) = self.decoder else { return Poll::Ready(Ok(false)) };
+        self.decoder = match ready!(read(&mut self.stream, left.try_into().unwrap_or(usize::MAX))) {
+            Ok(0) | Err(_) => return Poll::Ready(Err(Failure::CutShort)),
+            Ok(count) if count as u64 == left => Decoder::Done,
+            Ok(count) => Decoder::Length(left - count as u64),
+        };
+        Poll::Ready(Ok(true))
+    }
+
     /// Small reads go through the thread's buffer, which is warm, and leave a connection holding
     /// nothing between responses. Bulk data is read in place.
     #[inline]
@@ -135,9 +163,8 @@ impl Connection {
             }
             ready!(pin!(self.stream.read_buf(&mut self.input)).poll(cx))?
         } else {
-            ready!(with_scratch(|scratch| {
-                let mut room = ReadBuf::new(scratch.initialize_unfilled_to(SMALL_READ));
-                ready!(Pin::new(&mut self.stream).poll_read(cx, &mut room))?;
+            ready!(with_scratch(SMALL_READ, |room| {
+                ready!(Pin::new(&mut self.stream).poll_read(cx, room))?;
                 self.input.extend_from_slice(room.filled());
                 Poll::Ready(io::Result::Ok(room.filled().len()))
             }))?
@@ -156,6 +183,7 @@ impl Connection {
         let clean = self.keep_alive
             && self.is_complete()
             && self.sender.is_complete()
+            && self.stream.is_settled()
             && self.input.is_empty();
         (self.input, self.bulk, self.reused) = (BytesMut::new(), false, true);
         clean

@@ -1,6 +1,6 @@
 //! Writes a request: the head and small pieces of body together, large pieces without a copy.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -85,10 +85,22 @@ impl Sender {
     ) -> Result<Progress, Failure> {
         let mut advanced = false;
         let waiting_for = loop {
-            if matches!(self.stage, Stage::Complete | Stage::Broken) {
-                break None;
+            match self.stage {
+                // The socket may not have taken all that was posted.
+                Stage::Complete => {
+                    break Pin::new(stream).poll_flush(cx).is_pending().then_some(Party::Backend);
+                }
+                Stage::Broken => break None,
+                Stage::Body | Stage::Ending => {}
             }
             let starved = self.gather(cx, upload)?.is_pending();
+            let is_whole =
+                self.stage == Stage::Ending && !self.has_written && self.large.is_empty();
+            if is_whole && stream.post(cx, &[IoSlice::new(&self.gathered)]) {
+                (self.stage, self.gathered, self.has_written) = (Stage::Complete, Vec::new(), true);
+                advanced = true;
+                break None;
+            }
             match self.poll_write(cx, stream, &mut advanced) {
                 Poll::Pending => break Some(Party::Backend),
                 Poll::Ready(Err(_)) => self.stage = Stage::Broken,

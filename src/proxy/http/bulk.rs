@@ -1,0 +1,106 @@
+//! The rest of a large body of known length, between plain HTTP/1 connections. It needs no framing,
+//! so once hyper has sent the head, it goes from socket to socket without being copied.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+
+use super::connection::{Connection, Ending};
+use super::reply::Streaming;
+use crate::clock::Time;
+use crate::proxy::failure::Failure;
+use crate::proxy::net::{Pump, Stream, Timer};
+use crate::proxy::record::Record;
+use crate::proxy::upstream::Exchange;
+
+/// A smaller rest is not worth taking the socket from hyper and giving it back.
+const LEAST_BYTES: u64 = 64 << 10;
+
+pub(super) struct Bulk {
+    pub streaming: Box<Streaming>,
+    pub record: Record,
+}
+
+/// Why a body was not all delivered.
+enum Cut {
+    ClientLeft,
+    Failed(Failure),
+}
+
+impl Bulk {
+    /// If the body qualifies, takes what has arrived of it, which goes out with the head.
+    ///
+    /// The request must have had no body. How one was framed can forbid reusing the connection,
+    /// which only hyper knows.
+    pub(super) fn take_start(streaming: &mut Streaming) -> Option<Bytes> {
+        let Exchange::Http1(backend) = &mut streaming.exchange else { return None };
+        streaming.upload.is_empty().then(|| backend.take_start_of_raw_body(LEAST_BYTES))?
+    }
+
+    /// If the body cannot be completed, says so in the connection's `ending`.
+    pub(super) async fn send(
+        mut self: Box<Self>,
+        client: &mut Stream,
+        connection: &Connection,
+        timer: &mut Timer,
+    ) {
+        let (lane, timeouts) = (self.streaming.lane.clone(), self.streaming.timeouts);
+        let _woken = lane.bell.listen().await;
+        let (mut pump, mut last_active) = (Pump::for_bulk(), Time::now());
+        let sent = poll_fn(|cx| {
+            if lane.is_closed() {
+                return Poll::Ready(Err(Cut::Failed(Failure::Removed)));
+            }
+            let mut written = 0;
+            let sent = self.poll_body(cx, &mut pump, client, &mut written);
+            if written > 0 {
+                self.record.count_bytes(written);
+                last_active = Time::now();
+            }
+            if sent.is_ready() {
+                return sent;
+            }
+            if client.unread().is_empty()
+                && let Poll::Ready(Ok(0) | Err(_)) = client.poll_peek(cx)
+            {
+                return Poll::Ready(Err(Cut::ClientLeft));
+            }
+            ready!(timer.poll_until(last_active + *timeouts.idle, cx));
+            Poll::Ready(Err(Cut::Failed(Failure::Idle)))
+        })
+        .await;
+
+        let (Self { streaming, mut record }, now) = (*self, Time::now());
+        streaming.exchange.finish(&lane, now, *timeouts.keep_alive);
+        if let Err(Cut::Failed(failure)) = sent {
+            record.fail(failure);
+        }
+        record.close(now);
+        connection.last_active.set(now);
+        if sent.is_err() {
+            // An orderly close would leave the kernel holding bytes for a client that reads none.
+            let ending = if pump.is_holding(client) { Ending::Reset } else { Ending::Abrupt };
+            connection.ending.set(Some(ending));
+        }
+    }
+
+    fn poll_body(
+        &mut self,
+        cx: &mut Context<'_>,
+        pump: &mut Pump,
+        client: &mut Stream,
+        written: &mut usize,
+    ) -> Poll<Result<(), Cut>> {
+        while let Exchange::Http1(backend) = &mut self.streaming.exchange {
+            ready!(pump.poll_deliver(cx, client, written)).map_err(|_| Cut::ClientLeft)?;
+            let fetch = |backend: &mut Stream, left: usize| {
+                pump.poll_fetch(cx, (backend, client), left, written)
+            };
+            if !ready!(backend.poll_raw_body(fetch)).map_err(Cut::Failed)? {
+                break;
+            }
+        }
+        client.poll_settle(cx).map_err(|_| Cut::ClientLeft)
+    }
+}

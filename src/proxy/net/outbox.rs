@@ -1,0 +1,171 @@
+//! Small writes that wait for the end of the worker's round.
+//!
+//! A busy worker then runs its own code for a batch of requests, and the kernel's for a batch of
+//! writes. Each stays in the processor's caches, which saves about a tenth of a request's cost.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io::{ErrorKind, IoSlice};
+use std::net::TcpStream;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+
+use super::system;
+
+/// Past this much, the batch goes out without waiting for the round to end.
+const FULL_BYTES: usize = 64 << 10;
+
+thread_local!(static OUTBOX: RefCell<Outbox> = RefCell::default());
+
+#[derive(Default)]
+struct Outbox {
+    posts: Vec<Post>,
+    /// The bytes of all the posts, end to end.
+    bytes: Vec<u8>,
+    courier: Option<Waker>,
+}
+
+struct Post {
+    to: Rc<Destination>,
+    end: usize,
+}
+
+pub(super) struct Destination {
+    pub socket: TcpStream,
+    pub delivery: Cell<Delivery>,
+    /// What is left of a post that was [`Delivery::Returned`].
+    pub rest: Cell<Option<Box<Bytes>>>,
+    /// Woken only if a post is not sent whole.
+    writer: RefCell<Waker>,
+}
+
+impl Destination {
+    pub(super) fn new(socket: TcpStream) -> Rc<Self> {
+        let (delivery, writer) = (Delivery::Sent.into(), Waker::noop().clone().into());
+        Rc::new(Self { socket, delivery, rest: None.into(), writer })
+    }
+}
+
+/// What became of a socket's last post.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Delivery {
+    Sent,
+    Queued,
+    /// The socket had no room for all of it.
+    Returned,
+    /// None of it was sent, and the connection is gone.
+    Failed(ErrorKind),
+}
+
+/// The last post to this socket must have been [`Delivery::Sent`].
+#[inline]
+pub(super) fn post(cx: &Context<'_>, to: &Rc<Destination>, pieces: &[IoSlice<'_>]) {
+    to.delivery.set(Delivery::Queued);
+    to.writer.borrow_mut().clone_from(cx.waker());
+    OUTBOX.with_borrow_mut(|outbox| {
+        pieces.iter().for_each(|piece| outbox.bytes.extend_from_slice(piece));
+        let end = outbox.bytes.len();
+        outbox.posts.push(Post { to: to.clone(), end });
+        if end >= FULL_BYTES {
+            outbox.send_all();
+        } else if let Some(courier) = outbox.courier.take() {
+            courier.wake();
+        }
+    });
+}
+
+pub(super) fn send_now() {
+    OUTBOX.with_borrow_mut(Outbox::send_all);
+}
+
+/// A thread that posts must run this as a task. The first post of a round wakes it, which puts it
+/// behind all the tasks that are ready.
+pub(crate) async fn run_courier() {
+    poll_fn(|cx| {
+        OUTBOX.with_borrow_mut(|outbox| {
+            outbox.send_all();
+            outbox.courier = Some(cx.waker().clone());
+        });
+        Poll::Pending
+    })
+    .await
+}
+
+impl Outbox {
+    fn send_all(&mut self) {
+        let mut start = 0;
+        for Post { to, end } in self.posts.drain(..) {
+            let bytes = &self.bytes[std::mem::replace(&mut start, end)..end];
+            let returned = |rest: &[u8]| {
+                to.rest.set(Some(Box::new(Bytes::copy_from_slice(rest))));
+                Delivery::Returned
+            };
+            to.delivery.set(match system::send(&to.socket, bytes) {
+                Ok(count) if count == bytes.len() => Delivery::Sent,
+                Ok(count) => returned(&bytes[count..]),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => returned(bytes),
+                Err(error) => Delivery::Failed(error.kind()),
+            });
+            if to.delivery.get() != Delivery::Sent {
+                to.writer.borrow().wake_by_ref();
+            }
+        }
+        self.bytes.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::TcpListener;
+    use std::time::Duration;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+    use crate::proxy::net::{Stream, Tcp};
+
+    fn with_pair(test: impl AsyncFnOnce(Stream, TcpStream)) {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_all().build_local(<_>::default()).unwrap().block_on(async {
+            tokio::task::spawn_local(run_courier());
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let ours = Stream::plain(Tcp::connect(listener.local_addr().unwrap()).await.unwrap());
+            test(ours, listener.accept().unwrap().0).await;
+        });
+    }
+
+    async fn post(stream: &Stream, bytes: &[u8]) -> bool {
+        poll_fn(|cx| Poll::Ready(stream.post(cx, &[IoSlice::new(bytes)]))).await
+    }
+
+    #[test]
+    fn neither_a_write_nor_the_end_overtakes_a_post() {
+        with_pair(async |mut ours, mut theirs| {
+            assert!(post(&ours, b"1").await && !post(&ours, b"x").await);
+            ours.write_all(b"2").await.unwrap();
+            assert!(post(&ours, b"3").await);
+            ours.shutdown().await.unwrap();
+            let mut all = String::new();
+            theirs.read_to_string(&mut all).unwrap();
+            assert_eq!(all, "123");
+        });
+    }
+
+    #[test]
+    fn a_post_that_meets_a_reset_is_known_to_be_unsent_and_the_reader_still_sees_the_reset() {
+        with_pair(async |mut ours, theirs| {
+            socket2::SockRef::from(&theirs).set_linger(Some(Duration::ZERO)).unwrap();
+            drop(theirs);
+            while ours.socket().peer_addr().is_ok() {
+                std::thread::yield_now();
+            }
+            assert!(post(&ours, b"1").await);
+            send_now();
+            assert!(ours.has_refused_post());
+            assert_eq!(ours.read(&mut [0]).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+        });
+    }
+}

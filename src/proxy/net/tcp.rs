@@ -1,0 +1,185 @@
+//! A connected socket on a worker's runtime. Unlike tokio's own, it can leave a small write to the
+//! [`outbox`], and a client's is watched for room to write only once it has run out.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsRawFd, RawFd};
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Buf;
+use rustix::io::Errno;
+use tokio::io::unix::AsyncFd;
+use tokio::io::{Interest, ReadBuf};
+
+use super::descriptors::Permit;
+use super::outbox::{self, Delivery, Destination};
+use super::system;
+
+const BOTH_WAYS: Interest = Interest::READABLE.add(Interest::WRITABLE);
+
+pub(crate) struct Tcp {
+    /// Declared before `shared`, so that it is dropped first.
+    watch: Option<AsyncFd<RawFd>>,
+    shared: Rc<Destination>,
+    watches_writes: bool,
+    /// Whether the last write had to wait.
+    congested: bool,
+    _permit: Permit,
+}
+
+impl Tcp {
+    /// The socket must be non-blocking, and one task must do both its reading and its writing.
+    pub(crate) fn accepted(socket: TcpStream, permit: Permit) -> Self {
+        let shared = Destination::new(socket);
+        Self { watch: None, shared, watches_writes: false, congested: false, _permit: permit }
+    }
+
+    pub(crate) async fn connect(address: SocketAddr) -> io::Result<Self> {
+        let permit = Permit::take().ok_or(Errno::MFILE)?;
+        let socket = system::begin_connecting(address)?;
+        let mut tcp = Self { watches_writes: true, ..Self::accepted(socket, permit) };
+        tcp.watch()?.0.writable().await?.retain_ready();
+        tcp.socket().take_error()?.map_or(Ok(tcp), Err)
+    }
+
+    pub(crate) fn socket(&self) -> &TcpStream {
+        &self.shared.socket
+    }
+
+    #[inline]
+    fn watch(&mut self) -> io::Result<(&AsyncFd<RawFd>, &Destination)> {
+        let watch = match &mut self.watch {
+            Some(watch) => watch,
+            none => {
+                let interest = if self.watches_writes { BOTH_WAYS } else { Interest::READABLE };
+                let descriptor = self.shared.socket.as_raw_fd();
+                #[allow(unsafe_code)]
+                // SAFETY: `shared` owns the descriptor, is never replaced, and is dropped later.
+                none.insert(unsafe { AsyncFd::register_with_interest(descriptor, interest) }?)
+            }
+        };
+        Ok((watch, &self.shared))
+    }
+
+    /// Whether the runtime has seen nothing arrive since the last read.
+    #[inline]
+    pub(super) fn is_silent(&self) -> bool {
+        let is_silent = |watch: &AsyncFd<_>| watch.try_io(Interest::READABLE, |_| Ok(())).is_err();
+        self.watch.as_ref().is_some_and(is_silent)
+    }
+
+    /// Calls `read` when there is something to read. Fewer bytes than `drained_below` show that
+    /// nothing is left, which saves asking again.
+    #[inline]
+    pub(super) fn poll_read_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        drained_below: usize,
+        mut read: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        const RESET: ErrorKind = ErrorKind::ConnectionReset;
+        let (watch, shared) = self.watch()?;
+        loop {
+            let mut event = ready!(watch.poll_read_ready(cx))?;
+            match read(&shared.socket) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
+                // The system reports a reset only once, and told the outbox.
+                Ok(0) if shared.delivery.get() == Delivery::Failed(RESET) => {
+                    return Poll::Ready(Err(RESET.into()));
+                }
+                Ok(count @ 1..) if count < drained_below => {
+                    event.clear_ready();
+                    return Poll::Ready(Ok(count));
+                }
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = buffer.remaining();
+        self.poll_read_with(cx, room, |socket| system::receive(socket, buffer)).map_ok(drop)
+    }
+
+    /// Calls `write`, after any post, until it no longer has to wait.
+    #[inline]
+    pub(super) fn poll_write_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        write: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_settle(cx))?;
+        self.poll_write_next(cx, write)
+    }
+
+    #[inline]
+    fn poll_write_next(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        if !self.congested {
+            match write(self.socket()) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.congested = true,
+                result => return Poll::Ready(result),
+            }
+        }
+        if !std::mem::replace(&mut self.watches_writes, true) {
+            // The old watch forgets that the task waits to read, so the task must ask again.
+            self.watch = None;
+            cx.waker().wake_by_ref();
+        }
+        let (watch, shared) = self.watch()?;
+        let result = loop {
+            let mut event = ready!(watch.poll_write_ready(cx))?;
+            if let Ok(result) = event.try_io(|_| write(&shared.socket)) {
+                break result;
+            }
+        };
+        self.congested = false;
+        Poll::Ready(result)
+    }
+
+    /// Leaves the bytes to the outbox, unless an earlier write is unfinished.
+    #[inline]
+    pub(super) fn post(&self, cx: &Context<'_>, pieces: &[IoSlice<'_>]) -> bool {
+        let is_clear = self.delivery() == Delivery::Sent && !self.congested;
+        is_clear.then(|| outbox::post(cx, &self.shared, pieces)).is_some()
+    }
+
+    #[inline]
+    pub(super) fn delivery(&self) -> Delivery {
+        self.shared.delivery.get()
+    }
+
+    /// Ready once the system has all that was posted.
+    #[inline]
+    pub(super) fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            match self.delivery() {
+                Delivery::Sent => return Poll::Ready(Ok(())),
+                Delivery::Queued => outbox::send_now(),
+                Delivery::Returned => ready!(self.poll_rest(cx))?,
+                Delivery::Failed(kind) => return Poll::Ready(Err(kind.into())),
+            }
+        }
+    }
+
+    #[cold]
+    fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut rest = self.shared.rest.take().unwrap_or_default();
+        let write = self.poll_write_next(cx, |socket| system::send(socket, &rest));
+        let write = write.map_ok(|count| rest.advance(count));
+        match rest.is_empty() {
+            true => self.shared.delivery.set(Delivery::Sent),
+            false => self.shared.rest.set(Some(rest)),
+        }
+        write
+    }
+}

@@ -1,0 +1,130 @@
+//! Large bodies of known length, which go past hyper, and small writes, which go in batches.
+
+use crate::harness::*;
+
+const GET: &str = "GET /3000000 HTTP/1.1\r\nHost: a\r\n\r\n";
+
+fn pattern(size: usize) -> Vec<u8> {
+    (0..size).map(|n| (n % 251) as u8).collect()
+}
+
+fn head(size: usize) -> String {
+    format!("HTTP/1.1 200 OK\r\nContent-Length: {size}\r\n\r\n")
+}
+
+/// Answers `/SIZE` with that many bytes, and then with what follows `?`.
+fn files() -> App {
+    App::scripted("a", |request, wire| {
+        let (size, extra) = request.target().split_once('?').unwrap_or((request.target(), ""));
+        let size = size[1..].parse().unwrap();
+        wire.try_send([head(size).as_bytes(), &pattern(size), extra.as_bytes()].concat()).is_ok()
+    })
+}
+
+/// Sends a third of what it promises, and then closes or falls silent.
+fn unfinished(closes: bool) -> App {
+    App::scripted("a", move |_, wire| {
+        wire.send(head(3_000_000)).send(pattern(1_000_000));
+        !closes
+    })
+}
+
+#[test]
+fn bodies_of_every_size_arrive_whole_and_both_connections_live_on() {
+    let app = files();
+    let setup = Setup::of([&app]).without_probes().top("log: {access: true}");
+    let proxy = setup.pool("timeouts: {keep_alive: 1m}").start();
+    let (mut wire, sizes) = (proxy.connect(), [3_000_000, 5, 65_535, 81_900, 82_000, 1 << 20, 0]);
+    for size in sizes {
+        assert!(wire.get(&format!("/{size}"), "").body == pattern(size), "{size}");
+    }
+    wire.send(sizes.map(|size| format!("GET /{size} HTTP/1.1\r\nHost: a\r\n\r\n")).concat());
+    sizes.into_iter().for_each(|size| assert!(wire.message().unwrap().body == pattern(size)));
+    assert_eq!(app.accepted(), 1);
+    wait_until("the log", || proxy.stdout().matches("status=200 bytes=3000000 ").count() == 2);
+
+    assert!(wire.get("/3000000", "Connection: close").body == pattern(3_000_000));
+    assert_eq!(wire.rest(), Ok(vec![]));
+}
+
+#[test]
+fn bytes_past_the_length_reach_no_client() {
+    let app = files();
+    let proxy = Setup::of([&app]).without_probes().start();
+    let mut wire = proxy.connect();
+    for _ in 0..3 {
+        assert!(wire.get("/3000000?smuggled", "").body == pattern(3_000_000));
+        assert!(wire.is_silent_for(50));
+    }
+    assert_eq!(app.accepted(), 3);
+}
+
+#[test]
+fn more_slow_readers_than_there_are_pipes_all_get_their_bodies() {
+    let (size, app) = (12_000_000, files());
+    let proxy = Setup::of([&app]).top("workers: 1").start();
+    let mut wires: Vec<_> = (0..40).map(|_| proxy.connect()).collect();
+    let request = format!("GET /{size} HTTP/1.1\r\nHost: a\r\n\r\n");
+    let heads: Vec<_> = wires.iter_mut().map(|wire| wire.send(&request).head().unwrap()).collect();
+    let expected = pattern(size);
+    for (wire, head) in wires.iter_mut().zip(heads).rev() {
+        assert!(wire.body(head).unwrap().body == expected);
+    }
+}
+
+#[test]
+fn a_body_that_is_cut_short_or_stalls_ends_the_connection() {
+    for (closes, error) in [(true, "http_response_incomplete"), (false, "connection_read_timeout")]
+    {
+        let app = unfinished(closes);
+        let proxy = Setup::of([&app]).pool("timeouts: {idle: 1500ms}").start();
+        let mut wire = proxy.connect();
+        wire.send(GET).head();
+        assert!(wire.rest() == Ok(pattern(1_000_000)));
+        proxy.await_metric(&format!("errors_total error={error}"), 1);
+    }
+}
+
+#[test]
+fn a_client_that_leaves_a_stalled_body_frees_its_backend() {
+    let app = unfinished(false);
+    let proxy = Setup::of([&app]).without_probes().start();
+    let mut wire = proxy.connect();
+    wire.send(GET).head();
+    wire.bytes(1_000_000).unwrap();
+    drop(wire);
+    wait_until("the backend's connection to close", || app.open() == 0);
+    proxy.await_metric("backend_in_flight", 0);
+}
+
+#[test]
+fn a_body_from_a_removed_backend_gets_its_time_and_no_more() {
+    let (a, b) = (unfinished(false), App::named("b"));
+    let setup = Setup::of([&a]).pool("timeouts: {removed: 300ms}");
+    let proxy = setup.start();
+    let mut wire = proxy.connect();
+    wire.send(GET).head();
+    proxy.reload(setup.backends([&b]));
+    assert!(wire.ends());
+}
+
+#[test]
+fn small_responses_that_fill_the_socket_all_arrive_in_order() {
+    let (count, app) = (3000, files());
+    let proxy = Setup::of([&app]).start();
+    let mut wire = proxy.connect();
+    // A busy connection's responses are the ones that go in batches.
+    (0..5).for_each(|_| _ = wire.get("/1", ""));
+    let mut writer = Wire::over(wire.tcp.try_clone().unwrap());
+    let request = |n| format!("GET /{} HTTP/1.1\r\nHost: a\r\n\r\n", 5000 + n);
+    std::thread::scope(|scope| {
+        scope.spawn(|| _ = writer.send((0..count).map(request).collect::<String>()));
+        let mut before = 0;
+        wait_until("the proxy to be held up", || {
+            let_pass(200);
+            std::mem::replace(&mut before, app.seen().len()) == before
+        });
+        assert!(before < count, "nobody reads, so the proxy must be held up");
+        (0..count).for_each(|n| assert!(wire.message().unwrap().body == pattern(5000 + n)));
+    });
+}

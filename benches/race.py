@@ -2,7 +2,7 @@
 """Races Stickler against nginx, HAProxy and, if it is installed, Envoy. Linux, two cores or more.
 
 Each proxy has one worker on one core; the backend and the clients share another. Single runs vary
-a lot, so the proxies take turns over many short rounds, and each round gives one ratio.
+a lot, so the proxies take turns within each of many short rounds, and each round gives one ratio.
 """
 
 import argparse
@@ -137,6 +137,7 @@ def rows(race: Race) -> dict[str, Callable[[], None]]:
         "bulk": cpu("TCP, bulk, µs per MiB", replace(tcp, bulk=True), Wrk("/64.bin", connections=4)),
         "tls": cpu("Small requests over TLS, µs each", replace(http, protocol="tls"), Wrk(scheme="https")),
         "http2": cpu("Small requests over HTTP/2, µs each", replace(http, protocol="http2"), load.h2load),
+        "many": cpu("Small requests to 1,000 backends, µs each", many, Wrk()),
         "idle-http": lambda: race.idle("An idle HTTP connection, KiB", http),
         "idle-tcp": lambda: race.idle("An idle TCP connection, KiB", tcp),
         "latency": lambda: race.latency("p99 latency, ms", http),
@@ -151,7 +152,7 @@ def rows(race: Race) -> dict[str, Callable[[], None]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=", ".join(rows(Race(Path(), [], [], 0, 0))) + " (default: all)")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seconds", type=int, default=1, help="for each proxy in a round")
     parser.add_argument("--no-envoy", action="store_true")
     options = parser.parse_args()

@@ -17,8 +17,7 @@ from dataclasses import dataclass
 from . import machine
 
 TURN_SECONDS: float = 0.1
-# For the requests in flight when a client is stopped. They are charged to its proxy.
-SETTLE_SECONDS: float = 0.01
+GLANCE_SECONDS: float = 0.003
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,17 @@ class _Runner:
         self.client.send_signal(signal.SIGCONT)
         time.sleep(TURN_SECONDS)
         self.client.send_signal(signal.SIGSTOP)
-        time.sleep(SETTLE_SECONDS)
-        self.cpu_seconds += self.load.server.cpu_seconds() - before
+        self.cpu_seconds += self._settled_cpu_seconds() - before
+
+    def _settled_cpu_seconds(self) -> float:
+        """Waits for the requests that were in flight, so that this proxy is charged for them."""
+        used = self.load.server.cpu_seconds()
+        for _ in range(30):
+            time.sleep(GLANCE_SECONDS)
+            earlier, used = used, self.load.server.cpu_seconds()
+            if used - earlier < GLANCE_SECONDS / 20:
+                break
+        return used
 
     def cpu_us(self) -> float:
         self.output.seek(0)

@@ -44,6 +44,11 @@ impl Permit {
         let within_budget = IN_USE.fetch_add(1, Relaxed) < BUDGET.load(Relaxed);
         Some(Self(())).filter(|_| within_budget)
     }
+
+    /// For what only saves work, and so must not be what a client goes without.
+    pub(super) fn take_if_plentiful() -> Option<Self> {
+        (IN_USE.load(Relaxed) < BUDGET.load(Relaxed) / 2).then(Self::take)?
+    }
 }
 
 impl Drop for Permit {

@@ -39,7 +39,7 @@ impl Pipe {
     }
 
     fn open() -> Option<Self> {
-        let permits = Permit::take().zip(Permit::take())?;
+        let permits = Permit::take_if_plentiful().zip(Permit::take_if_plentiful())?;
         let (outlet, inlet) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
         // A pipe of the default size still works, with more calls.
         let _ = fcntl_setpipe_size(&inlet, PIPE_BYTES);

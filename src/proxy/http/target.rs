@@ -62,7 +62,7 @@ pub(super) fn check(head: &mut Parts) -> Result<Option<HeaderValue>, Failure> {
     authority.map(Some).ok_or(INVALID_HOST)
 }
 
-pub(super) const INVALID_HOST: Failure = Malformed("the host is invalid");
+pub(crate) const INVALID_HOST: Failure = Malformed("the host is invalid");
 
 /// The host of a well-formed `host[:port]`.
 #[inline]

@@ -20,6 +20,7 @@ use crate::clock::Time;
 use crate::proxy::MAX_HEAD_BYTES;
 use crate::proxy::failure::Failure;
 use crate::proxy::http::fields::is_too_large;
+use crate::proxy::http::target::INVALID_HOST;
 use crate::proxy::lane::Lane;
 use crate::proxy::net::Timer;
 
@@ -280,7 +281,7 @@ fn to_http2(request: &Outgoing, over_tls: bool) -> Result<Request<()>, Failure> 
         .authority(host.as_ref().map_or(&[][..], |host| host.as_bytes()))
         .path_and_query(format!("{}{query}", request.uri.path()))
         .build()
-        .map_err(|_| Failure::Malformed("the host is invalid"))?;
+        .map_err(|_| INVALID_HOST)?;
     let mut converted = Request::new(());
     (*converted.method_mut(), *converted.uri_mut(), *converted.headers_mut()) =
         (request.method.clone(), uri, headers);

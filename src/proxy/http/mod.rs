@@ -30,7 +30,8 @@ const FRAME_HEADER_BYTES: usize = 9;
 
 pub(super) async fn serve(opened: Box<Opened>) {
     let (mut stream, connection, mut timer) = {
-        let Opened { stream, client, settings } = *opened;
+        // The braces free the box now, and not when the connection ends.
+        let Opened { stream, client, settings } = *{ opened };
         (stream, Connection::new(client, settings.timeouts), super::net::Timer::default())
     };
     if !connection.wait_for_request(&mut stream, &mut timer).await {

@@ -109,6 +109,40 @@ fn a_body_from_a_removed_backend_gets_its_time_and_no_more() {
 }
 
 #[test]
+fn http2_frames_that_fill_the_socket_all_arrive() {
+    let (count, app) = (1000, files());
+    let proxy = Setup::of([&app]).start();
+    let mut wire = proxy.connect();
+    // The connection's window is opened wide, so that only the socket holds the proxy up.
+    wire.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0");
+    wire.send(b"\0\0\x04\x08\0\0\0\0\0\x70\0\0\0");
+    let request = |n: usize| {
+        let id = (2 * n as u32 + 1).to_be_bytes();
+        [b"\0\0\x0c\x01\x05", &id[..], b"\x82\x86\x04\x05/7000\x01\x01a"].concat()
+    };
+    // One at a time, so that each response is a write of its own.
+    for n in 0..count {
+        wire.send(request(n));
+        let_pass(1);
+    }
+    let (mut ended, mut bodies) = (0, vec![Vec::new(); count]);
+    while ended < count {
+        let head = wire.bytes(9).unwrap();
+        let number = |bytes: &[u8]| bytes.iter().fold(0, |sum, &byte| sum << 8 | byte as usize);
+        let payload = wire.bytes(number(&head[..3])).unwrap();
+        match head[3] {
+            0 => bodies[number(&head[5..]) / 2].extend(payload),
+            3 => assert_eq!(number(&payload), 7, "only a stream over the limit may be reset"),
+            _ => continue,
+        }
+        ended += usize::from(head[3] == 3 || head[4] == 1);
+    }
+    bodies.retain(|body| !body.is_empty());
+    assert_eq!(bodies.len(), app.seen().len());
+    assert!(bodies.len() >= 200 && bodies.iter().all(|body| *body == pattern(7000)));
+}
+
+#[test]
 fn small_responses_that_fill_the_socket_all_arrive_in_order() {
     let (count, app) = (3000, files());
     let proxy = Setup::of([&app]).start();

@@ -19,7 +19,7 @@ use super::{close, fields, request};
 use crate::clock::Time;
 use crate::proxy::MAX_HEAD_BYTES;
 use crate::proxy::listener::ClientError;
-use crate::proxy::net::{Stream, Timer, with_scratch};
+use crate::proxy::net::{Stream, Timer, end_of_round, with_scratch};
 use crate::proxy::tunnel::Tunnel;
 
 /// Room for the largest head. It is also how much hyper buffers for a client that reads slowly.
@@ -43,25 +43,33 @@ enum Stop {
     SlowReader,
 }
 
-pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>, mut timer: Timer) {
-    loop {
-        let mut stop = Box::pin(converse(&mut stream, &connection, &mut timer)).await;
-        if let Stop::Bulk(bulk) = stop {
-            Box::pin(bulk.send(&mut stream, &connection, &mut timer)).await;
-            stop = if connection.closing.get() { Stop::Finished } else { Stop::Idle };
-        }
-        if matches!(stop, Stop::Finished)
-            && connection.ending.get() == Some(Ending::Prompt)
-            && stream.unread().is_empty()
-            && !stream.is_tls()
-        {
-            return;
-        }
-        if !matches!(stop, Stop::Idle) || connection.ending.get().is_some() {
-            return Box::pin(end(stream, &connection, stop)).await;
-        }
-        if !connection.wait_for_request(&mut stream, &mut timer).await {
-            return Box::pin(close(stream)).await;
+#[expect(clippy::manual_async_fn, reason = "it would hold each argument twice while idle")]
+pub(super) fn serve(
+    mut stream: Stream,
+    connection: Rc<Connection>,
+    mut timer: Timer,
+) -> impl Future<Output = ()> {
+    async move {
+        loop {
+            let mut stop = Box::pin(converse(&mut stream, &connection, &mut timer)).await;
+            if let Stop::Bulk(bulk) = stop {
+                Box::pin(bulk.send(&mut stream, &connection, &mut timer)).await;
+                stop = if connection.closing.get() { Stop::Finished } else { Stop::Idle };
+            }
+            if matches!(stop, Stop::Finished)
+                && connection.ending.get() == Some(Ending::Prompt)
+                && stream.unread().is_empty()
+                && !stream.is_tls()
+            {
+                // The close is most of the kernel's work, so those of one round go together.
+                return end_of_round().await;
+            }
+            if !matches!(stop, Stop::Idle) || connection.ending.get().is_some() {
+                return Box::pin(end(stream, &connection, stop)).await;
+            }
+            if !connection.wait_for_request(&mut stream, &mut timer).await {
+                return Box::pin(close(stream)).await;
+            }
         }
     }
 }

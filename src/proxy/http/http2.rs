@@ -51,7 +51,7 @@ pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>) {
         // HTTP/2 counts a head differently, so the common limit is applied to each request.
         .max_header_list_size(2 * MAX_HEAD_BYTES as u32)
         .serve_connection(
-            TokioIo::new(Watched { stream: &mut stream, connection: &connection, may_post: false }),
+            TokioIo::new(Watched { stream: &mut stream, connection: &connection, may_post: true }),
             service,
         );
     let mut hyper = pin!(hyper);

@@ -13,7 +13,7 @@ mod tcp;
 mod timer;
 
 pub(super) use bell::Bell;
-pub(super) use outbox::run_courier;
+pub(super) use outbox::{end_of_round, run_courier};
 pub(super) use pipe::close_spare_pipes;
 pub(super) use pump::Pump;
 pub(crate) use stream::Stream;

@@ -93,6 +93,18 @@ pub(crate) async fn run_courier() {
     .await
 }
 
+/// Puts this task behind all that are ready. tokio's `yield_now` would also poll the system.
+pub(crate) fn end_of_round() -> impl Future<Output = ()> {
+    let mut has_waited = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
 impl Outbox {
     fn send_all(&mut self) {
         let mut start = 0;

@@ -75,7 +75,7 @@ class Race:
 
     def idle(self, title: str, job: Job) -> None:
         def turn(name: Name) -> float:
-            with proxies.running(name, job, self.folder) as proxy:
+            with proxies.running(name, replace(job, huge_pages=False), self.folder) as proxy:
                 return load.idle_kib(proxy, 4000)
 
         self.report(title, [{name: turn(name) for name in self.names} for _ in range(3)])

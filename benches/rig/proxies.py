@@ -24,6 +24,8 @@ class Job:
     protocol: Literal["http", "http2", "tls", "tcp"] = "http"
     bulk: bool = False
     reloads: bool = False
+    # Huge pages make memory grow in steps of 2 MiB, which is half a KiB for each of 4,000 connections.
+    huge_pages: bool = True
     sessions: dict[str, object] = field(default_factory=dict)
 
 
@@ -159,7 +161,7 @@ def running(name: Name, job: Job, folder: Path) -> Iterator[Proxy]:
     file = folder / f"{name}-{port}.yaml"
     _save(name, job, port, file)
     commands: dict[Name, list[object]] = {
-        "stickler": [binary(), "run", "-c"],
+        "stickler": ["env", *["MIMALLOC_ALLOW_THP=0"] * (not job.huge_pages), binary(), "run", "-c"],
         "nginx": ["nginx", "-e", "stderr", "-c"],
         "haproxy": ["haproxy", "-W" if job.reloads else "-db", "-f"],
         "envoy": ["envoy", "--concurrency", 1, "--disable-hot-restart", "-l", "error", "-c"],

@@ -131,6 +131,7 @@ def rows(race: Race) -> dict[str, Callable[[], None]]:
 
     return {
         "small": cpu("Small HTTP/1.1 requests, µs each", http, Wrk()),
+        "light": cpu("The same from only 4 connections, µs each", http, Wrk(connections=4)),
         "connect": cpu("A new connection per request, µs each", http, Wrk(close=True)),
         "large": cpu("1 MiB responses, µs each", replace(http, bulk=True), Wrk("/1.bin", connections=16)),
         "tcp": cpu("TCP, small exchanges, µs each", tcp, Wrk()),

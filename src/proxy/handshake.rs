@@ -14,7 +14,6 @@ use super::hello;
 use super::listener::{ClientError, Listener};
 use super::net::{Stream, socket};
 use super::snapshot::Snapshot;
-
 use crate::config::{self, KeySource, Protocol};
 use crate::tls::Acceptor;
 

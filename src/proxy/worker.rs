@@ -31,7 +31,6 @@ pub(super) type View = Rc<Arc<Snapshot>>;
 pub(super) struct Worker {
     pub id: WorkerId,
     pub peers: Workers,
-
     /// Access log lines that wait to be handed over together.
     pub access_lines: RefCell<String>,
     snapshot: RefCell<(Cache<SharedSnapshot, Arc<Snapshot>>, View)>,

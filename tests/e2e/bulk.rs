@@ -29,6 +29,16 @@ fn unfinished(closes: bool) -> App {
     })
 }
 
+/// Gives how many requests got through before that.
+fn until_held_up(app: &App) -> usize {
+    let mut before = 0;
+    wait_until("the proxy to be held up", || {
+        let_pass(200);
+        std::mem::replace(&mut before, app.seen().len()) == before
+    });
+    before
+}
+
 #[test]
 fn bodies_of_every_size_arrive_whole_and_both_connections_live_on() {
     let app = files();
@@ -109,6 +119,25 @@ fn a_body_from_a_removed_backend_gets_its_time_and_no_more() {
 }
 
 #[test]
+fn a_removed_backend_is_let_go_even_if_the_head_is_what_the_client_has_not_read() {
+    let (a, b) = (files(), App::named("b"));
+    let setup = Setup::of([&a]).without_probes().pool("timeouts: {removed: 100ms}");
+    let proxy = setup.start();
+    // The sockets fill at different points of a response, for some of them at its head.
+    let wires: Vec<_> = (0..30)
+        .map(|n| {
+            let mut wire = proxy.connect();
+            wire.send(format!("GET /{} HTTP/1.1\r\nHost: a\r\n\r\n", 85_000 + 500 * n).repeat(200));
+            wire
+        })
+        .collect();
+    until_held_up(&a);
+    proxy.reload(setup.backends([&b]));
+    wait_until("the backend's connections to close", || a.open() == 0);
+    drop(wires);
+}
+
+#[test]
 fn http2_frames_that_fill_the_socket_all_arrive() {
     let (count, app) = (1000, files());
     let proxy = Setup::of([&app]).start();
@@ -153,12 +182,7 @@ fn small_responses_that_fill_the_socket_all_arrive_in_order() {
     let request = |n| format!("GET /{} HTTP/1.1\r\nHost: a\r\n\r\n", 5000 + n);
     std::thread::scope(|scope| {
         scope.spawn(|| _ = writer.send((0..count).map(request).collect::<String>()));
-        let mut before = 0;
-        wait_until("the proxy to be held up", || {
-            let_pass(200);
-            std::mem::replace(&mut before, app.seen().len()) == before
-        });
-        assert!(before < count, "nobody reads, so the proxy must be held up");
+        assert!(until_held_up(&app) < count, "nobody reads, so the proxy must be held up");
         (0..count).for_each(|n| assert!(wire.message().unwrap().body == pattern(5000 + n)));
     });
 }

@@ -2,23 +2,22 @@
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::ops::Deref;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderValue;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::bulk::Bulk;
+use super::watched::Watched;
 use crate::clock::Time;
 use crate::config::ListenerTimeouts;
 use crate::proxy::client::Client;
-use crate::proxy::net::{Stream, Timer};
+use crate::proxy::failure::Failure;
+use crate::proxy::net::{Listening, Stream, Timer};
 use crate::proxy::record::Record;
 
 /// While draining, a client that was active this recently may have a request on the wire. It is
@@ -67,6 +66,15 @@ pub(super) enum Sequel {
     Bulk(Box<Bulk>),
 }
 
+impl Sequel {
+    fn record(&mut self) -> &mut Record {
+        match self {
+            Self::Upgrade(upgrade) => &mut upgrade.record,
+            Self::Bulk(bulk) => &mut bulk.record,
+        }
+    }
+}
+
 /// The backend's half of a connection that has switched protocols.
 pub(super) struct Upgrade {
     pub backend: Stream,
@@ -99,6 +107,45 @@ impl Connection {
             sequel,
             driver,
         })
+    }
+
+    pub(super) fn watch<'a>(&'a self, stream: &'a mut Stream, may_post: bool) -> Watched<'a> {
+        let Self { blocked_since, wrote, ending, .. } = self;
+        Watched { stream, blocked_since, wrote, ending, may_post }
+    }
+
+    pub(super) fn has_sequel(&self) -> bool {
+        let sequel = self.sequel.take();
+        let has_one = sequel.is_some();
+        self.sequel.set(sequel);
+        has_one
+    }
+
+    /// Ready when a client that has not read `since` then must be given up. A sequel holds a backend
+    /// meanwhile, so its removal counts too; `woken` keeps the task signed up for that.
+    #[cold]
+    pub(super) fn poll_patience(
+        &self,
+        cx: &mut Context<'_>,
+        since: Time,
+        timer: &mut Timer,
+        woken: &mut Option<Listening>,
+    ) -> Poll<()> {
+        let mut cut = timer.poll_until(since + self.patience.get(), cx).map(|()| Failure::Idle);
+        let mut sequel = self.sequel.take();
+        if let Some(record) = sequel.as_mut().map(Sequel::record) {
+            if let Some(lane) = &record.visit {
+                woken.get_or_insert_with(|| lane.bell.listen_as(cx.waker()));
+                if lane.is_closed() {
+                    cut = Poll::Ready(Failure::Removed);
+                }
+            }
+            if let Poll::Ready(failure) = cut {
+                record.fail(failure);
+            }
+        }
+        self.sequel.set(sequel);
+        cut.map(drop)
     }
 
     /// Waits for the first bytes of a request, holding no buffer. False if none will come.
@@ -173,79 +220,5 @@ impl Drop for Open {
         if let (0, Some(driver)) = (self.open.get(), self.driver.get()) {
             driver.wake_by_ref();
         }
-    }
-}
-
-/// The client's stream as hyper gets it. hyper has no timeout for writes, so this notes them.
-pub(super) struct Watched<'a> {
-    pub stream: &'a mut Stream,
-    pub connection: &'a Connection,
-    /// Whether hyper will go on polling after a response, as [`Stream::post`] needs.
-    pub may_post: bool,
-}
-
-impl Watched<'_> {
-    #[inline]
-    fn note<T>(&self, write: Poll<T>) -> Poll<T> {
-        let blocked = &self.connection.blocked_since;
-        blocked.set(write.is_pending().then(|| blocked.get().unwrap_or_else(Time::now)));
-        write
-    }
-
-    #[inline]
-    fn note_write(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        self.connection.wrote.update(|wrote| wrote || write.is_ready());
-        self.note(write)
-    }
-}
-
-impl AsyncRead for Watched<'_> {
-    #[inline]
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Watched<'_> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let write = Pin::new(&mut *self.stream).poll_write(cx, bytes);
-        self.note_write(write)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        pieces: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let write = match self.connection.ending.get() {
-            Some(Ending::Prompt) => self.stream.poll_write_last(cx, pieces),
-            None if self.may_post && self.stream.post(cx, pieces) => {
-                Poll::Ready(Ok(pieces.iter().map(|piece| piece.len()).sum()))
-            }
-            _ => Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces),
-        };
-        self.note_write(write)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    #[inline]
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let flush = Pin::new(&mut *self.stream).poll_flush(cx);
-        self.note(flush)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_shutdown(cx)
     }
 }

@@ -141,7 +141,6 @@ pub(super) async fn on_backend(
             && call.may_repeat(failure, upload))
         {
             lane.note_failure(failure, settings, now);
-
             return Err(failure);
         }
     }

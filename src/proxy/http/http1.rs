@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::bulk::Bulk;
-use super::connection::{Connection, Ending, Open, Sequel, Upgrade, Watched};
+use super::connection::{Connection, Ending, Open, Sequel, Upgrade};
 use super::{close, fields, request};
 use crate::clock::Time;
 use crate::proxy::MAX_HEAD_BYTES;
@@ -88,19 +88,16 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
         .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(BUFFER_BYTES)
         .title_case_headers(true)
-        .serve_connection(
-            TokioIo::new(Watched { stream, connection, may_post: is_brisk }),
-            service,
-        );
+        .serve_connection(TokioIo::new(connection.watch(stream, is_brisk)), service);
 
-    let mut head_deadline = None;
+    let (mut head_deadline, mut woken) = (None, None);
     let stop = poll_fn(|cx| {
         if let Poll::Ready(result) = hyper.poll_without_shutdown(cx) {
             return Poll::Ready(result.map_or_else(Stop::Failed, |()| Stop::Finished));
         }
         if let Some(blocked) = connection.blocked_since.get() {
-            return timer
-                .poll_until(blocked + connection.patience.get(), cx)
+            return connection
+                .poll_patience(cx, blocked, timer, &mut woken)
                 .map(|()| Stop::SlowReader);
         }
         if !begun.get() {
@@ -124,7 +121,11 @@ async fn converse(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut 
     let parts = hyper.into_parts();
     let stream = parts.io.into_inner().stream;
     stream.put_back(&parts.read_buf);
-    if stream.is_settled() || matches!(stop, Stop::SlowReader) {
+    // What takes the socket over sees the last post out, under its own deadlines.
+    if stream.is_settled()
+        || matches!(stop, Stop::SlowReader | Stop::Bulk(_))
+        || connection.has_sequel()
+    {
         return stop;
     }
     let deadline = Time::now() + connection.patience.get();

@@ -10,7 +10,7 @@ use hyper::rt::Executor;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
-use super::connection::{Connection, Open, Watched};
+use super::connection::{Connection, Open};
 use super::request;
 use crate::clock::Time;
 use crate::proxy::MAX_HEAD_BYTES;
@@ -50,10 +50,7 @@ pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>) {
         .max_send_buf_size(SEND_BUFFER_BYTES)
         // HTTP/2 counts a head differently, so the common limit is applied to each request.
         .max_header_list_size(2 * MAX_HEAD_BYTES as u32)
-        .serve_connection(
-            TokioIo::new(Watched { stream: &mut stream, connection: &connection, may_post: true }),
-            service,
-        );
+        .serve_connection(TokioIo::new(connection.watch(&mut stream, true)), service);
     let mut hyper = pin!(hyper);
     let mut timer = Timer::default();
     let mut leaving = false;

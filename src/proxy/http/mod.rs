@@ -13,6 +13,7 @@ mod reply;
 mod request;
 mod respond;
 pub(super) mod target;
+mod watched;
 
 use std::time::Duration;
 

@@ -49,7 +49,6 @@ pub(super) async fn handle(
         version: request.version(),
         grpc: request.version() == Version::HTTP_2 && fields::is_grpc(request.headers()),
         body_unread: !request.body().is_end_stream(),
-
         connection,
     };
     let served = serve(&snapshot, request, &mut account).await;

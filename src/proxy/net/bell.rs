@@ -15,8 +15,11 @@ pub(crate) struct Listening(Bell, usize);
 impl Bell {
     /// Signs the current task up until the result is dropped.
     pub(crate) async fn listen(&self) -> Listening {
-        let waker = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        Listening(self.clone(), self.0.borrow_mut().insert(waker))
+        std::future::poll_fn(|cx| Poll::Ready(self.listen_as(cx.waker()))).await
+    }
+
+    pub(crate) fn listen_as(&self, task: &Waker) -> Listening {
+        Listening(self.clone(), self.0.borrow_mut().insert(task.clone()))
     }
 
     pub(crate) fn ring(&self) {

@@ -6,9 +6,10 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::coop;
 
 use super::pipe::Pipe;
-use super::{Stream, with_scratch};
+use super::{Stream, outbox, with_scratch};
 
 /// From this size on, moving pages through a pipe costs less than copying them twice.
 const BULK_BYTES: usize = 16 << 10;
@@ -30,7 +31,9 @@ impl Pump {
         Self { held: None, pipe: None, bulk: true }
     }
 
+    /// Whether `to` has had no room for some of what was fetched.
     pub(crate) fn is_holding(&self, to: &Stream) -> bool {
+        outbox::send_now();
         self.held.is_some() || self.pipe.is_some() || !to.is_settled()
     }
 
@@ -78,6 +81,11 @@ impl Pump {
                 ready!(with_scratch(most, |room| self.poll_copy(cx, (from, to), room, written)))?
             }
         };
+        // tokio ends a task's turn after 128 steps. Counted this way, that is 2 MiB and not 128.
+        for _ in 0..read / BULK_BYTES {
+            let Poll::Ready(step) = coop::poll_proceed(cx) else { break };
+            step.made_progress();
+        }
         self.bulk =
             read >= BULK_BYTES && !from.is_tls() && !to.is_tls() && from.unread().is_empty();
         Poll::Ready(Ok(read))
@@ -110,5 +118,42 @@ impl Pump {
             self.held = Some(Bytes::copy_from_slice(&bytes[taken..]));
         }
         Poll::Ready(Ok(room.filled().len()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::io::Write;
+
+    use super::*;
+    use crate::proxy::net::pair::{pair, with_pair};
+
+    #[test]
+    fn bulk_data_uses_up_a_turn_by_its_size() {
+        with_pair(async |mut from, mut source| {
+            let ((mut to, mut sink), size) = (pair().await, 32 << 20);
+            std::thread::spawn(move || source.write_all(&vec![0; size]));
+            std::thread::spawn(move || io::copy(&mut sink, &mut io::sink()));
+            let (mut pump, mut total) = (Pump::default(), 0);
+            let mut turn = |cx: &mut Context<'_>, fetched: &mut usize| loop {
+                ready!(pump.poll_deliver(cx, &mut to, &mut 0)).unwrap();
+                // The other threads get ahead, so that the sockets never end the turn.
+                std::thread::sleep(std::time::Duration::from_millis(1));
+                match ready!(pump.poll_fetch(cx, (&mut from, &mut to), usize::MAX, &mut 0)).unwrap()
+                {
+                    0 => return Poll::Ready(()),
+                    count => *fetched += count,
+                }
+            };
+            poll_fn(|cx| {
+                let before = total;
+                let ended = turn(cx, &mut total);
+                assert!(total - before <= 3 << 20, "{} bytes in one turn", total - before);
+                ended
+            })
+            .await;
+            assert_eq!(total, size);
+        });
     }
 }

@@ -1,15 +1,16 @@
 //! A connection to a client or a backend: TCP, perhaps under TLS, with room to put bytes back.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::{Shutdown, TcpStream};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-
+use tokio::task::coop::unconstrained;
 use tokio_rustls::TlsStream;
 
 use super::outbox::Delivery;
@@ -79,9 +80,12 @@ impl Stream {
     /// runtime has seen an event for it.
     #[inline]
     pub(crate) fn is_quiet(&mut self) -> bool {
-        let mut cx = Context::from_waker(Waker::noop());
-        matches!(&self.wire, Wire::Plain(tcp) if tcp.is_silent())
-            || self.poll_wire(&mut cx, &mut ReadBuf::new(&mut [0; 2])).is_pending()
+        if matches!(&self.wire, Wire::Plain(tcp) if tcp.is_silent()) {
+            return true;
+        }
+        let read = poll_fn(|cx| self.poll_wire(cx, &mut ReadBuf::new(&mut [0; 2])));
+        // A task that has used up its turn would be told to wait, whatever had arrived.
+        pin!(unconstrained(read)).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     #[inline]
@@ -127,7 +131,7 @@ impl Stream {
 
     /// Reads more into [`Self::unread`]. The end of the stream is an error.
     pub(crate) async fn peek(&mut self) -> io::Result<()> {
-        match std::future::poll_fn(|cx| self.poll_peek(cx)).await? {
+        match poll_fn(|cx| self.poll_peek(cx)).await? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }

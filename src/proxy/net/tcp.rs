@@ -17,6 +17,7 @@ use super::outbox::{self, Delivery, Destination};
 use super::system;
 
 const BOTH_WAYS: Interest = Interest::READABLE.add(Interest::WRITABLE);
+const RESET: ErrorKind = ErrorKind::ConnectionReset;
 
 pub(crate) struct Tcp {
     /// Declared before `shared`, so that it is dropped first.
@@ -25,6 +26,8 @@ pub(crate) struct Tcp {
     watches_writes: bool,
     /// Whether the last write had to wait.
     congested: bool,
+    /// The system reports a reset only once. If it told a write, the reader must still hear of it.
+    write_met_reset: bool,
     _permit: Permit,
 }
 
@@ -32,7 +35,14 @@ impl Tcp {
     /// The socket must be non-blocking, and one task must do both its reading and its writing.
     pub(crate) fn accepted(socket: TcpStream, permit: Permit) -> Self {
         let shared = Destination::new(socket);
-        Self { watch: None, shared, watches_writes: false, congested: false, _permit: permit }
+        Self {
+            watch: None,
+            shared,
+            watches_writes: false,
+            congested: false,
+            write_met_reset: false,
+            _permit: permit,
+        }
     }
 
     pub(crate) async fn connect(address: SocketAddr) -> io::Result<Self> {
@@ -78,14 +88,13 @@ impl Tcp {
         drained_below: usize,
         mut read: impl FnMut(&TcpStream) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        const RESET: ErrorKind = ErrorKind::ConnectionReset;
+        let write_met_reset = self.write_met_reset;
         let (watch, shared) = self.watch()?;
         loop {
             let mut event = ready!(watch.poll_read_ready(cx))?;
             match read(&shared.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
-                // The system reports a reset only once, and told the outbox.
-                Ok(0) if shared.delivery.get() == Delivery::Failed(RESET) => {
+                Ok(0) if write_met_reset || shared.delivery.get() == Delivery::Failed(RESET) => {
                     return Poll::Ready(Err(RESET.into()));
                 }
                 Ok(count @ 1..) if count < drained_below => {
@@ -127,7 +136,7 @@ impl Tcp {
         if !self.congested {
             match write(self.socket()) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.congested = true,
-                result => return Poll::Ready(result),
+                result => return self.end_write(result),
             }
         }
         if !std::mem::replace(&mut self.watches_writes, true) {
@@ -142,7 +151,13 @@ impl Tcp {
                 break result;
             }
         };
+        self.end_write(result)
+    }
+
+    #[inline]
+    fn end_write(&mut self, result: io::Result<usize>) -> Poll<io::Result<usize>> {
         self.congested = false;
+        self.write_met_reset |= result.as_ref().is_err_and(|error| error.kind() == RESET);
         Poll::Ready(result)
     }
 

@@ -1,0 +1,113 @@
+//! The client's stream as hyper gets it. hyper has no timeout for writes, so this notes them.
+
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::connection::Ending;
+use crate::clock::Time;
+use crate::proxy::net::Stream;
+
+/// The cells are those of its [`Connection`](super::connection::Connection).
+pub(super) struct Watched<'a> {
+    pub stream: &'a mut Stream,
+    pub blocked_since: &'a Cell<Option<Time>>,
+    pub wrote: &'a Cell<bool>,
+    pub ending: &'a Cell<Option<Ending>>,
+    /// Whether hyper will go on polling after a response, as [`Stream::post`] needs.
+    pub may_post: bool,
+}
+
+impl Watched<'_> {
+    #[inline]
+    fn note<T>(&self, write: Poll<T>) -> Poll<T> {
+        let blocked = self.blocked_since;
+        blocked.set(write.is_pending().then(|| blocked.get().unwrap_or_else(Time::now)));
+        write
+    }
+
+    #[inline]
+    fn note_write(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.wrote.update(|wrote| wrote || write.is_ready());
+        self.note(write)
+    }
+}
+
+impl AsyncRead for Watched<'_> {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Watched<'_> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut *self.stream).poll_write(cx, bytes);
+        self.note_write(write)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let write = match self.ending.get() {
+            Some(Ending::Prompt) => self.stream.poll_write_last(cx, pieces),
+            None if self.may_post && self.stream.post(cx, pieces) => {
+                Poll::Ready(Ok(pieces.iter().map(|piece| piece.len()).sum()))
+            }
+            _ => Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces),
+        };
+        self.note_write(write)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let flush = Pin::new(&mut *self.stream).poll_flush(cx);
+        self.note(flush)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let shutdown = Pin::new(&mut *self.stream).poll_shutdown(cx);
+        self.note(shutdown)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+    use crate::proxy::net::pair::{post, with_pair};
+
+    #[test]
+    fn an_end_that_waits_behind_a_post_counts_as_a_blocked_write() {
+        with_pair(async |mut stream, _unread| {
+            // A fixed size, so that the socket cannot find room later.
+            socket2::SockRef::from(stream.socket()).set_send_buffer_size(4096).unwrap();
+            while post(&stream, &[0; 7000]).await {
+                tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+            }
+            let (blocked_since, wrote, ending) = &Default::default();
+            let mut watched =
+                Watched { stream: &mut stream, blocked_since, wrote, ending, may_post: true };
+            let end = poll_fn(|cx| Poll::Ready(Pin::new(&mut watched).poll_shutdown(cx))).await;
+            assert!(end.is_pending() && blocked_since.get().is_some());
+        });
+    }
+}

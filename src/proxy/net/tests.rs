@@ -1,0 +1,62 @@
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::Stream;
+use super::outbox::send_now;
+use super::pair::{post, with_pair};
+
+#[test]
+fn neither_a_write_nor_the_end_overtakes_a_post() {
+    with_pair(async |mut ours, mut theirs| {
+        assert!(post(&ours, b"1").await && !post(&ours, b"x").await);
+        ours.write_all(b"2").await.unwrap();
+        assert!(post(&ours, b"3").await);
+        ours.shutdown().await.unwrap();
+        let mut all = String::new();
+        theirs.read_to_string(&mut all).unwrap();
+        assert_eq!(all, "123");
+    });
+}
+
+fn reset(theirs: TcpStream, ours: &Stream) {
+    socket2::SockRef::from(&theirs).set_linger(Some(Duration::ZERO)).unwrap();
+    drop(theirs);
+    while ours.socket().peer_addr().is_ok() {
+        std::thread::yield_now();
+    }
+}
+
+#[test]
+fn a_post_that_meets_a_reset_is_known_to_be_unsent_and_the_reader_still_sees_the_reset() {
+    with_pair(async |mut ours, theirs| {
+        reset(theirs, &ours);
+        assert!(post(&ours, b"1").await);
+        send_now();
+        assert!(ours.has_refused_post());
+        assert_eq!(ours.read(&mut [0]).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    });
+}
+
+#[test]
+fn the_reader_also_sees_a_reset_that_a_plain_write_met() {
+    with_pair(async |mut ours, theirs| {
+        reset(theirs, &ours);
+        assert!(ours.write(b"1").await.is_err() && !ours.has_refused_post());
+        assert_eq!(ours.read(&mut [0]).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    });
+}
+
+#[test]
+fn stray_bytes_are_seen_by_a_task_that_has_used_up_its_turn() {
+    with_pair(async |mut ours, mut theirs| {
+        theirs.write_all(b"12").unwrap();
+        ours.read_exact(&mut [0]).await.unwrap();
+        while tokio::task::coop::has_budget_remaining() {
+            tokio::task::coop::consume_budget().await;
+        }
+        assert!(!ours.is_quiet());
+    });
+}

@@ -1,5 +1,7 @@
 //! Large bodies of known length, which go past hyper, and small writes, which go in batches.
 
+use socket2::{Domain, Socket, Type};
+
 use crate::harness::*;
 
 const GET: &str = "GET /3000000 HTTP/1.1\r\nHost: a\r\n\r\n";
@@ -17,6 +19,8 @@ fn files() -> App {
     App::scripted("a", |request, wire| {
         let (size, extra) = request.target().split_once('?').unwrap_or((request.target(), ""));
         let size = size[1..].parse().unwrap();
+        // Only the proxy may end the connection.
+        wire.tcp.set_read_timeout(None).unwrap();
         wire.try_send([head(size).as_bytes(), &pattern(size), extra.as_bytes()].concat()).is_ok()
     })
 }
@@ -124,10 +128,13 @@ fn a_removed_backend_is_let_go_even_if_the_head_is_what_the_client_has_not_read(
     let setup = Setup::of([&a]).without_probes().pool("timeouts: {removed: 100ms}");
     let proxy = setup.start();
     // The sockets fill at different points of a response, for some of them at its head.
-    let wires: Vec<_> = (0..30)
+    let wires: Vec<_> = (0..40)
         .map(|n| {
-            let mut wire = proxy.connect();
-            wire.send(format!("GET /{} HTTP/1.1\r\nHost: a\r\n\r\n", 85_000 + 500 * n).repeat(200));
+            let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+            socket.set_recv_buffer_size(4096).unwrap();
+            socket.connect(&proxy.address.into()).unwrap();
+            let mut wire = Wire::over(socket.into());
+            wire.send(GET.replace("3000000", &(90_000 + 500 * n).to_string()).repeat(60));
             wire
         })
         .collect();

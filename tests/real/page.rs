@@ -59,6 +59,11 @@ fn it_follows_the_file_locates_a_key_and_keeps_names_as_text() {
     browser.check("types", "form input", "zoë\n");
     browser.check("shows", "output", &format!("It would go to {}", proxy.home_of("zoë")));
 
+    let owner = proxy.home_of("zoë");
+    proxy.reload(setup.backends(apps.iter().filter(|app| app.name() != owner)));
+    browser.check("shows", "output", &format!("It would go to {}", proxy.home_of("zoë")));
+    proxy.reload(setup.backends(&apps));
+
     apps[1].stop();
     proxy.save(setup.pool("<b>: 1"));
     browser.check("shows", "#refused:visible", "unknown key \"<b>\"");
@@ -67,6 +72,16 @@ fn it_follows_the_file_locates_a_key_and_keeps_names_as_text() {
     browser.check("fits", "", "360");
     drop(proxy);
     browser.check("shows", "#contact", "Lost contact");
+}
+
+#[test]
+fn long_names_stay_apart_on_the_ring_and_a_short_list_shows_whole() {
+    let port = Port::reserve();
+    let line = |n| format!("{{name: app-{n}.prod.internal, address: '{port}'}}");
+    let proxy = Setup::of((0..11).map(line)).without_probes().start();
+    let mut browser = Browser::on(&proxy);
+    browser.check("counts", "svg text:text-is('app-10')", "1");
+    browser.check("is whole", ".scroll", "");
 }
 
 #[test]

@@ -47,6 +47,9 @@ export function percent(share) {
 /** @param {number} number */
 export const count = (number) => Math.round(number).toLocaleString("en");
 
+/** @param {number} number @param {string} noun */
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
 /** @param {number} seconds */
 export function duration(seconds) {
   if (seconds < 120) return `${Math.ceil(seconds)} s`;

@@ -1,6 +1,6 @@
 // One pool's card. Its controls are made once, so that an update never takes the focus away.
 
-import { count, duration, html, hue, percent, progress, show } from "./dom.js";
+import { count, counted, duration, html, hue, percent, progress, show } from "./dom.js";
 import { ring } from "./ring.js";
 
 /**
@@ -28,14 +28,19 @@ export class Card {
   #updated = 0;
   /** Requests a second, by backend. @type {Map<string, number>} */
   #rates = new Map();
+  /** The key that was last located. Its answer is kept up to date. @type {string | undefined} */
+  #key;
+  #name;
 
   /** @param {string} name */
   constructor(name) {
+    this.#name = name;
     show(this.#part("h2"), name);
     this.#part(".filter input").addEventListener("input", () => this.#showBackends());
-    this.#part("form").addEventListener("submit", async (event) => {
+    this.#part("form").addEventListener("submit", (event) => {
       event.preventDefault();
-      show(this.#part("output"), ...(await locate(name, this.#part("form input").value)));
+      this.#key = this.#part("form input").value;
+      this.#showLocation();
     });
   }
 
@@ -53,13 +58,21 @@ export class Card {
     [this.#pool, this.#updated] = [pool, performance.now()];
 
     const up = pool.backends.filter((backend) => backend.health === "up").length;
-    const facts = [`${count(up)} of ${count(pool.backends.length)} up`, `${count(pool.keys.live)} live keys`, `${pool.algorithm} ${pool.fingerprint}`];
+    const facts = [`${count(up)} of ${count(pool.backends.length)} up`, counted(pool.keys.live, "live key"), `${pool.algorithm} placement, fingerprint ${pool.fingerprint}`];
     show(this.#part(".facts"), facts.join(" · "));
     show(this.#part(".notices"), ...notices(pool));
     show(this.#part("figure"), ...ring(pool));
     const none = !pool.rebalances.length && html("li", "quiet", "None since Stickler started.");
     show(this.#part(".rebalances"), none, ...pool.rebalances.map(rebalance));
     this.#showBackends();
+    this.#showLocation();
+  }
+
+  async #showLocation() {
+    const key = this.#key;
+    if (key === undefined) return;
+    const answer = await locate(this.#name, key);
+    if (key === this.#key) show(this.#part("output"), ...answer);
   }
 
   #showBackends() {
@@ -83,13 +96,13 @@ function notices({ keys, handover, store, rebalances: [last] }) {
   // Of the live keys whose owner changed, those that are with it already.
   const done = Math.max(0, 1 - keys.kept / (last?.moved * keys.live) || 0);
   const left = handover?.seconds_left > 0;
-  const deadline = left ? ` They go as their sessions end, in ${duration(handover.seconds_left)} at the latest.` : "";
+  const deadline = left ? ` Keys go as their sessions end, in ${duration(handover.seconds_left)} at the latest.` : "";
   return [
     keys.kept > 0 &&
       html(
         "p",
         "",
-        html("span", "", html("strong", "", "Handover: "), `${count(keys.kept)} live keys are kept away from their owner.${deadline}`),
+        html("span", "", html("strong", "", "Handover: "), keys.kept === 1 ? "1 live key is kept away from its owner." : `${count(keys.kept)} live keys are kept away from their owner.`, deadline),
         left && progress(done, "Handover"),
       ),
     store === "down" && html("p", "bad", "✕ The store does not answer. This replica routes by its own table."),

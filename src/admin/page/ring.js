@@ -6,6 +6,18 @@ import { count, html, hue, percent, svg } from "./dom.js";
 const RADIUS = 100;
 /** Shares under this get no name on the ring, and no gap beside them. */
 const LABELLED = 0.04;
+const LONGEST_LABEL = 9;
+
+/** Long names lose the parts that all have in common. @param {string[]} names */
+function labels(names) {
+  const parts = names.map((name) => name.split(/(?=[.:])/));
+  const tooLong = () => parts.some((each) => each.join("").length > LONGEST_LABEL);
+  for (const end of [-1, 0]) {
+    const isShared = () => parts.every((each) => each.length > 1 && each.at(end) === parts[0].at(end));
+    if (tooLong()) while (isShared()) parts.forEach((each) => each.splice(end, 1));
+  }
+  return parts.map((each) => each.join("")).map((name) => (name.length > LONGEST_LABEL ? `…${name.slice(1 - LONGEST_LABEL)}` : name));
+}
 
 /** @param {number} turn from the top, clockwise, 0 to 1 @param {number} radius */
 function point(turn, radius) {
@@ -24,6 +36,7 @@ function arc(from, to, radius, width, classes) {
 export function ring(pool) {
   const [last] = pool.rebalances;
   const measured = pool.backends.every((backend) => backend.share !== null);
+  const names = labels(pool.backends.map((backend) => backend.name));
   let start = 0;
   const segments = pool.backends.flatMap((backend, index) => {
     const share = backend.share ?? backend.keys / (pool.keys.live || 1);
@@ -31,8 +44,9 @@ export function ring(pool) {
     if (share < 0.00005) return [];
     const end = to - (share >= LABELLED && share < 1 ? 0.004 : 0);
     const split = Math.max(from, end - backend.gained);
-    const [x, y] = point((from + to) / 2, RADIUS + 44);
-    const name = backend.name.length > 9 ? `…${backend.name.slice(-8)}` : backend.name;
+    const label = backend.health === "up" ? names[index] : `${backend.health === "down" ? "✕" : "○"} ${names[index]}`;
+    // At the sides, a longer label stands further out.
+    const [[x], [, y]] = [36 + 3 * label.length, 44].map((gap) => point((from + to) / 2, RADIUS + gap));
     // An arc that is too short to have a direction would be drawn as a square.
     const gained = backend.gained > 0.0003 && [
       arc(split, end, RADIUS + 6, 42, ""),
@@ -46,7 +60,7 @@ export function ring(pool) {
       { class: hue(index) },
       svg("title", {}, `${backend.name}: ${percent(share)}`),
       svg("g", { class: backend.health }, arc(from, end, RADIUS, 30, ""), ...(gained || [])),
-      share >= LABELLED && svg("text", { x, y }, backend.health === "down" ? `✕ ${name}` : name),
+      share >= LABELLED && svg("text", { x, y }, label),
     );
   });
 
@@ -58,7 +72,7 @@ export function ring(pool) {
   return [
     svg(
       "svg",
-      { viewBox: "-180 -160 360 320", role: "img", "aria-label": `The ring: ${lines.join(" ")}` },
+      { viewBox: "-190 -160 380 320", role: "img", "aria-label": `The ring: ${lines.join(" ")}` },
       svg("pattern", stripes, svg("rect", { width: 2, height: 6 })),
       ...segments,
       svg("text", { y: -12, class: "figure" }, lines[0]),

@@ -26,6 +26,8 @@ with sync_playwright() as playwright:
                 if not page.locator(f"{selector}:focus").count():
                     page.keyboard.press("Tab")
             page.keyboard.type(value)
+        elif verb == "is whole":
+            assert page.locator(selector).evaluate("node => node.scrollHeight <= node.clientHeight")
         elif verb == "fits":
             page.set_viewport_size({"width": int(value), "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= int(value)

@@ -23,6 +23,8 @@ pools:
       # A user who is active stays on their backend when the pool changes.
       # With false, a fourth backend takes its quarter of the users at once.
       keep: true
+      # A session ends after this much silence. The demo's are short; the default is 5m.
+      idle: 10s
 
     # Keys follow names and weights. Line order and addresses play no part.
     backends:

@@ -8,6 +8,7 @@ fn scale_up(keep: &str) -> (Proxy, String) {
     let mut config = include_str!("../../config.yaml")
         .replace(":8080", ":0")
         .replace(":9190", ":0")
+        .replace("idle: 10s", "idle: 5m")
         .replace("keep: true", keep);
     for (number, port) in (9001..).zip(&ports) {
         config = config.replace(&format!("127.0.0.1:{number}"), &port.to_string());

@@ -51,9 +51,9 @@ impl From<config::Error> for Error {
 impl From<control::Error> for Error {
     fn from(error: control::Error) -> Self {
         match error {
-            control::Error::Listen(..) | control::Error::System(_) => {
-                Self::Runtime(error.to_string())
-            }
+            control::Error::Listen(..)
+            | control::Error::AdminListen(..)
+            | control::Error::System(_) => Self::Runtime(error.to_string()),
             _ => Self::Input(error.to_string()),
         }
     }

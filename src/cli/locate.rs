@@ -1,10 +1,12 @@
 //! `stickler locate`: the owner of each key.
 
 use std::io::{self, BufWriter, Write};
+use std::path::Path;
 
 use super::OnePool;
 use super::error::Error;
 use super::offline::Offline;
+use super::terminal::remark;
 use crate::keylist::KeyList;
 
 #[derive(clap::Args)]
@@ -17,6 +19,14 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
+    let is_config = |key: &&String| {
+        [".yaml", ".yml"].iter().any(|end| key.ends_with(end)) && Path::new(key).is_file()
+    };
+    if let Some(key) = options.keys.first().filter(is_config) {
+        remark(format_args!(
+            "warning: {key:?} is taken as a key; to read it as the config, put -c before it"
+        ));
+    }
     let offline = Offline::load(&options.target.config.path)?;
     let Some(pool) = offline.place(offline.pool_name(options.target.pool.as_deref())?)? else {
         return Ok(());

@@ -38,7 +38,7 @@ enum Command {
     /// Serve, with a built-in app on every loopback backend and simulated users.
     Demo {
         #[command(flatten)]
-        config: ConfigFile,
+        file: NamedFile,
         /// Simulate no users.
         #[arg(long)]
         no_traffic: bool,
@@ -97,9 +97,7 @@ impl NamedFile {
 pub fn main() -> ExitCode {
     let done = match Cli::parse().command {
         Command::Run(file) => serve(&file.path(), ()),
-        Command::Demo { config, no_traffic } => demo::Demo::new(&config.path, !no_traffic)
-            .map_err(Error::from)
-            .and_then(|demo| serve(&config.path, demo)),
+        Command::Demo { file, no_traffic } => demonstrate(&file.path(), !no_traffic),
         Command::Check(file) => check(&file.path()),
         Command::Locate(options) => locate::run(&options),
         Command::Plan(options) => plan::run(&options),
@@ -123,9 +121,16 @@ fn serve(file: &Path, observer: impl control::Observer) -> Result<(), Error> {
     Ok(served?)
 }
 
+fn demonstrate(file: &Path, with_traffic: bool) -> Result<(), Error> {
+    serve(file, demo::Demo::new(file, with_traffic)?)
+}
+
 fn check(file: &Path) -> Result<(), Error> {
     let config = Config::load(file)?;
     control::build::check_files(&config)?;
+    for (pool, warning) in control::advice::on_config(&config) {
+        terminal::remark(format_args!("warning: pool {pool:?}: {warning}"));
+    }
     let backends = config.pools.values().map(|pool| pool.backends.len()).sum();
     let counts =
         [(config.listeners.len(), "listener"), (config.pools.len(), "pool"), (backends, "backend")];

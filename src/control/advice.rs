@@ -1,8 +1,8 @@
-//! What to tell an operator whose change moves more than they may think.
+//! What to tell an operator whose config, or change to it, does not do what they may think.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::config::{self, Config, KeySource, Source};
+use crate::config::{self, Config, Host, KeySource, Source};
 use crate::placement::{Algorithm, Diff, Placement};
 
 pub(crate) fn on(old: &Placement, new: &Placement, diff: &Diff) -> Option<String> {
@@ -45,9 +45,7 @@ pub(crate) fn beyond_placement<'a>(old: &'a Config, new: &Config) -> Vec<(&'a st
         let rerouted = was.routes != is.routes || default_pool != new.default_pool(is);
         let readdressed =
             (&was.trusted_proxies, was.proxy_protocol) != (&is.trusted_proxies, is.proxy_protocol);
-        let pools: BTreeSet<&str> =
-            was.routes.iter().map(|route| &*route.pool).chain(default_pool).collect();
-        for pool in pools {
+        for pool in pools_of(old, was) {
             if rerouted {
                 warnings.push((pool, format!("the pool or routes of the listener {address} change: clients may leave this pool, {UNCOUNTED}")));
             }
@@ -57,6 +55,41 @@ pub(crate) fn beyond_placement<'a>(old: &'a Config, new: &Config) -> Vec<(&'a st
         }
     }
     warnings
+}
+
+fn pools_of<'a>(config: &'a Config, listener: &'a config::Listener) -> BTreeSet<&'a str> {
+    listener.routes.iter().map(|route| &*route.pool).chain(config.default_pool(listener)).collect()
+}
+
+/// Settings that are valid and most likely a slip, each with its pool.
+pub(crate) fn on_config(config: &Config) -> Vec<(&str, String)> {
+    let unreachable = config.pools.iter().filter_map(|(name, pool)| {
+        let next = pool.key.iter().skip_while(|source| **source != KeySource::ClientIp).nth(1)?;
+        let text = format!("the key source \"{next}\" is never used, since client_ip comes first and always has a value");
+        Some((&**name, text))
+    });
+    let loops = config.listeners.iter().flat_map(|listener| {
+        let address = &listener.address;
+        let leads_back = |pool: &&str| config.pools[*pool].backends.iter().any(|line| is_at(line, address));
+        pools_of(config, listener).into_iter().filter(leads_back).map(move |pool| {
+            (pool, format!("a backend is the listener {address} itself, so its traffic goes round in a loop"))
+        })
+    });
+    unreachable.chain(loops).collect()
+}
+
+fn is_at(backend: &config::Backend, listener: &config::ListenAddress) -> bool {
+    let Source::Address(backend) = &backend.source else { return false };
+    let is_local = match &backend.host {
+        Host::Ip(ip) => ip.is_loopback(),
+        Host::Name(name) => name == "localhost",
+    };
+    backend.port == listener.port
+        && match &listener.host {
+            None => is_local,
+            Some(Host::Ip(ip)) if ip.is_unspecified() => is_local,
+            Some(host) => *host == backend.host,
+        }
 }
 
 const UNCOUNTED: &str = "and that is not in the figures";

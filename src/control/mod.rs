@@ -37,6 +37,8 @@ pub(crate) enum Error {
     Placement(String, placement::Error),
     #[error("cannot listen on {0}: {1}")]
     Listen(config::ListenAddress, io::Error),
+    #[error("cannot listen on {0}: {1}; this is the admin listener, so set admin.address")]
+    AdminListen(config::ListenAddress, io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }

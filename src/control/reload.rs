@@ -106,7 +106,14 @@ impl<O: Observer> Service<O> {
             .map(|listener| &listener.address)
             .chain([&config.admin.address]);
         sockets::warn_of_unused(&self.inherited, wanted.clone());
-        let mut bound = bind_all(wanted, open.cloned().collect(), &self.inherited)?;
+        let mut bound = bind_all(wanted, open.cloned().collect(), &self.inherited).map_err(
+            |error| match error {
+                Error::Listen(address, cause) if address == config.admin.address => {
+                    Error::AdminListen(address, cause)
+                }
+                other => other,
+            },
+        )?;
         let admin = bound.pop();
         self.observer.before(&config);
         self.directory.learn(&config).await;
@@ -130,7 +137,10 @@ impl<O: Observer> Service<O> {
         let next = self.swap(next, &previous);
         self.directory.follow(&config);
         log::configure(config.log);
-        for (pool, warning) in advice::beyond_placement(&self.config, &config) {
+        for (pool, warning) in advice::beyond_placement(&self.config, &config)
+            .into_iter()
+            .chain(advice::on_config(&config))
+        {
             tracing::warn!(pool, "{warning}");
         }
         self.config = config;
@@ -197,7 +207,8 @@ impl<O: Observer> Service<O> {
     pub(super) async fn shut_down(&mut self) {
         let (delay, grace) = (*self.config.shutdown.delay, *self.config.shutdown.grace);
         self.board.stopping();
-        tracing::info!(?delay, ?grace, "shutting down");
+        let text = humantime::format_duration;
+        tracing::info!(delay = %text(delay), grace = %text(grace), "shutting down");
         tokio::time::sleep(delay).await;
         let deadline = Time::now() + grace;
         for listening in std::mem::take(&mut self.listening) {

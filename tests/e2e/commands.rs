@@ -38,6 +38,7 @@ fn exit_statuses_tell_usage_and_config_from_success() {
         ),
         ("run -c bad.yaml", "bad.yaml:9:5"),
         ("run -c none.yaml", "none.yaml: cannot read the file"),
+        ("demo bad.yaml", "bad.yaml:9:5"),
         ("locate --pool wbe k", r#"did you mean "web"?"#),
         ("serve", "unrecognized subcommand"),
     ] {
@@ -45,6 +46,37 @@ fn exit_statuses_tell_usage_and_config_from_success() {
         assert_eq!(output.status, 2, "{line}");
         assert_has(output.err, message);
     }
+}
+
+#[test]
+fn likely_slips_get_a_warning_and_still_pass() {
+    let warnings = |line, listener: &str, key: &str| {
+        let config = format!(
+            "listeners: [{{address: '{listener}'}}]\npools: {{web: {{key: {key}, backends: ['127.0.0.1:1']}}}}"
+        );
+        let output = stickler(line, &[("config.yaml", &config)], "");
+        assert_eq!(output.status, 0, "{}", output.err);
+        output.err
+    };
+    assert_eq!(warnings("check", "127.0.0.2:1", "[path, client_ip]"), "");
+    assert_has(warnings("check", ":2", "[client_ip, path]"), "\"path\" is never used");
+    for listener in [":1", "0.0.0.0:1", "127.0.0.1:1"] {
+        assert_has(warnings("check", listener, "path"), format!("the listener {listener} itself"));
+    }
+    assert_eq!(warnings("locate other.yaml", ":2", "path"), "");
+    assert_has(warnings("locate config.yaml k", ":2", "path"), "is taken as a key");
+}
+
+#[test]
+fn a_taken_admin_port_is_named_as_such() {
+    let proxy = Setup::without_traffic().start();
+    let config = format!(
+        "{{admin: {{address: '{}'}}, listeners: [{{address: '127.0.0.1:0'}}], pools: {{web: {{key: path, backends: ['127.0.0.1:1']}}}}}}",
+        proxy.admin
+    );
+    let output = stickler("run", &[("config.yaml", &config)], "");
+    assert_eq!(output.status, 1);
+    assert_has(output.err, "set admin.address");
 }
 
 #[test]

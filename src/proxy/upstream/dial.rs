@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use proxy_header::{ProxiedAddress, ProxyHeader};
 use tokio::io::AsyncWriteExt;
-
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsConnector;
 
@@ -25,7 +24,6 @@ pub(crate) async fn dial(
     patience: Duration,
 ) -> Result<Stream, Failure> {
     let deadline = Instant::now() + patience;
-
     let mut stream = Stream::plain(connect(&backend.sockets, port, deadline).await?);
     if let Some(preamble) = preamble {
         stream.write_all(preamble).await.map_err(|_| Failure::Refused)?;

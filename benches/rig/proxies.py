@@ -74,7 +74,7 @@ stream {{ upstream pool {{ hash $remote_addr consistent; {servers} }}
 
 
 def _haproxy(job: Job, port: int, folder: Path) -> str:
-    """For bulk data, larger buffers cut its cost the most. A larger `tune.pipesize` raises it."""
+    """For bulk data, this was its cheapest. `splice-auto` alone seldom splices, and larger buffers cost more."""
     bind = {"http2": "proto h2", "tls": f"ssl crt {folder}/site.pem ciphersuites {CIPHER}"}.get(job.protocol, "")
     balance = {"tcp": "source", "http2": "uri path-only"}.get(job.protocol, "hdr(X-User)")
     mode = "mode tcp" if job.protocol == "tcp" else "mode http\n  option forwardfor\n  http-reuse always"
@@ -82,11 +82,11 @@ def _haproxy(job: Job, port: int, folder: Path) -> str:
     return f"""global
   nbthread 1
   maxconn 6000
-  {"tune.bufsize 262144" * job.bulk}
+  {"tune.pipesize 1048576" * job.bulk}
 listen web
   bind 127.0.0.1:{port} {bind}
   {mode}
-  {"option splice-auto" * job.bulk}
+  {"option splice-response" * job.bulk}
   timeout connect 2s
   timeout client 75s
   timeout server 75s

@@ -126,7 +126,7 @@ impl Direction {
         written: &mut usize,
     ) -> Poll<io::Result<()>> {
         while self.stage == Stage::Flowing {
-            ready!(self.pump.poll_deliver(cx, to, written))?;
+            ready!(self.pump.poll_deliver(cx, (from, to), written))?;
             if ready!(self.pump.poll_fetch(cx, (from, to), usize::MAX, written))? == 0 {
                 self.stage = Stage::Closing;
             }

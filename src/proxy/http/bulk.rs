@@ -93,7 +93,8 @@ impl Bulk {
         written: &mut usize,
     ) -> Poll<Result<(), Cut>> {
         while let Exchange::Http1(backend) = &mut self.streaming.exchange {
-            ready!(pump.poll_deliver(cx, client, written)).map_err(|_| Cut::ClientLeft)?;
+            ready!(pump.poll_deliver(cx, (backend.stream_mut(), client), written))
+                .map_err(|_| Cut::ClientLeft)?;
             let fetch = |backend: &mut Stream, left: usize| {
                 pump.poll_fetch(cx, (backend, client), left, written)
             };

@@ -42,7 +42,7 @@ impl Pump {
     pub(crate) fn poll_deliver(
         &mut self,
         cx: &mut Context<'_>,
-        to: &mut Stream,
+        (from, to): (&mut Stream, &mut Stream),
         written: &mut usize,
     ) -> Poll<io::Result<()>> {
         while let Some(held) = &mut self.held {
@@ -52,7 +52,11 @@ impl Pump {
             self.held.take_if(|held| held.is_empty());
         }
         while let Some(pipe) = &mut self.pipe {
-            *written += ready!(pipe.poll_drain(cx, to.tcp_mut()))?;
+            let Poll::Ready(count) = pipe.poll_drain(cx, to.tcp_mut())? else {
+                from.tcp_mut().look_away();
+                return Poll::Pending;
+            };
+            *written += count;
             self.pipe.take_if(|pipe| pipe.is_empty()).into_iter().for_each(Pipe::give_back);
         }
         Pin::new(to).poll_flush(cx)
@@ -137,7 +141,7 @@ mod tests {
             std::thread::spawn(move || io::copy(&mut sink, &mut io::sink()));
             let (mut pump, mut total) = (Pump::default(), 0);
             let mut turn = |cx: &mut Context<'_>, fetched: &mut usize| loop {
-                ready!(pump.poll_deliver(cx, &mut to, &mut 0)).unwrap();
+                ready!(pump.poll_deliver(cx, (&mut from, &mut to), &mut 0)).unwrap();
                 // The other threads get ahead, so that the sockets never end the turn.
                 std::thread::sleep(std::time::Duration::from_millis(1));
                 match ready!(pump.poll_fetch(cx, (&mut from, &mut to), usize::MAX, &mut 0)).unwrap()

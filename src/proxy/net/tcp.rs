@@ -11,6 +11,7 @@ use bytes::Buf;
 use rustix::io::Errno;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{Interest, ReadBuf};
+use tokio::task::coop;
 
 use super::descriptors::Permit;
 use super::outbox::{self, Delivery, Destination};
@@ -26,6 +27,8 @@ pub(crate) struct Tcp {
     watches_writes: bool,
     /// Whether the last write had to wait.
     congested: bool,
+    /// Whether to read without asking the runtime, which may not have been watching.
+    reads_blind: bool,
     /// The system reports a reset only once. If it told a write, the reader must still hear of it.
     write_met_reset: bool,
     _permit: Permit,
@@ -40,6 +43,7 @@ impl Tcp {
             shared,
             watches_writes: false,
             congested: false,
+            reads_blind: false,
             write_met_reset: false,
             _permit: permit,
         }
@@ -72,11 +76,18 @@ impl Tcp {
         Ok((watch, &self.shared))
     }
 
+    /// For when nothing will be read for a while. Each packet that arrived would wake the worker.
+    pub(super) fn look_away(&mut self) {
+        if !self.congested {
+            (self.watch, self.reads_blind) = (None, true);
+        }
+    }
+
     /// Whether the runtime has seen nothing arrive since the last read.
     #[inline]
     pub(super) fn is_silent(&self) -> bool {
         let is_silent = |watch: &AsyncFd<_>| watch.try_io(Interest::READABLE, |_| Ok(())).is_err();
-        self.watch.as_ref().is_some_and(is_silent)
+        !self.reads_blind && self.watch.as_ref().is_some_and(is_silent)
     }
 
     /// Calls `read` when there is something to read. Fewer bytes than `drained_below` show that
@@ -88,22 +99,36 @@ impl Tcp {
         drained_below: usize,
         mut read: impl FnMut(&TcpStream) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        let write_met_reset = self.write_met_reset;
+        if self.reads_blind {
+            ready!(coop::poll_proceed(cx)).made_progress();
+            match read(self.socket()) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.reads_blind = false,
+                result => return self.end_read(result),
+            }
+        }
         let (watch, shared) = self.watch()?;
-        loop {
+        let result = loop {
             let mut event = ready!(watch.poll_read_ready(cx))?;
             match read(&shared.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
-                Ok(0) if write_met_reset || shared.delivery.get() == Delivery::Failed(RESET) => {
-                    return Poll::Ready(Err(RESET.into()));
-                }
                 Ok(count @ 1..) if count < drained_below => {
                     event.clear_ready();
-                    return Poll::Ready(Ok(count));
+                    break Ok(count);
                 }
-                result => return Poll::Ready(result),
+                result => break result,
             }
-        }
+        };
+        self.end_read(result)
+    }
+
+    #[inline]
+    fn end_read(&self, result: io::Result<usize>) -> Poll<io::Result<usize>> {
+        Poll::Ready(match result {
+            Ok(0) if self.write_met_reset || self.delivery() == Delivery::Failed(RESET) => {
+                Err(RESET.into())
+            }
+            result => result,
+        })
     }
 
     #[inline]

@@ -60,3 +60,17 @@ fn stray_bytes_are_seen_by_a_task_that_has_used_up_its_turn() {
         assert!(!ours.is_quiet());
     });
 }
+
+#[test]
+fn what_arrives_while_nobody_looks_is_seen_at_once_and_so_is_what_comes_later() {
+    with_pair(async |mut ours, mut theirs| {
+        ours.tcp_mut().look_away();
+        theirs.write_all(b"1").unwrap();
+        while ours.socket().peek(&mut [0]).is_err() {
+            std::thread::yield_now();
+        }
+        assert!(!ours.is_quiet() && ours.is_quiet());
+        theirs.write_all(b"2").unwrap();
+        assert_eq!(ours.read_u8().await.unwrap(), b'2');
+    });
+}

@@ -139,6 +139,10 @@ impl Connection {
         })
     }
 
+    pub(crate) fn stream_mut(&mut self) -> &mut Stream {
+        &mut self.stream
+    }
+
     /// Has `read` take no more than is left of the body from the stream. False once none is left.
     pub(crate) fn poll_raw_body(
         &mut self,

@@ -1,7 +1,7 @@
 //! Small writes that wait for the end of the worker's round.
 //!
 //! A busy worker then runs its own code for a batch of requests, and the kernel's for a batch of
-//! writes. Each stays in the processor's caches, which saves about a tenth of a request's cost.
+//! writes. Each stays in the processor's caches, which saves about 7% of a request's cost.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;

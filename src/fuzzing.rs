@@ -9,7 +9,9 @@ use std::path::Path;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 
 use crate::balance::key::{self, HttpSources, Sources, cookie, forwarded};
-use crate::config::{Config, CookieSource, HostPort, KeySource, ListenAddress, Size, Span, read};
+use crate::config::{
+    BackendAddress, Config, CookieSource, KeySource, ListenAddress, Size, Span, read,
+};
 use crate::keylist::KeyList;
 use crate::placement::Algorithm;
 use crate::proxy::message::target::host_of;
@@ -71,11 +73,18 @@ pub fn client_hello(data: &[u8]) {
     if let Some((whole, in_pieces)) = read(data.len().max(1)).zip(read(7)) {
         assert_eq!(whole, in_pieces);
     }
+    let mut strict = rustls::server::Acceptor::default();
+    if strict.read_tls(&mut { data }).is_ok()
+        && let Ok(Some(accepted)) = strict.accept()
+        && let Some(name) = accepted.client_hello().server_name()
+    {
+        assert_eq!(read(data.len()).flatten().as_deref(), Some(name.trim_end_matches('.')));
+    }
 }
 
 pub fn values(data: &[u8]) {
     let Ok(text) = str::from_utf8(data) else { return };
-    let _ = (text.parse::<Span>(), text.parse::<Size>(), text.parse::<HostPort>());
+    let _ = (text.parse::<Span>(), text.parse::<Size>(), text.parse::<BackendAddress>());
     if let Ok(address) = text.parse::<ListenAddress>() {
         assert_eq!(address.to_string().parse(), Ok(address));
     }
@@ -99,6 +108,10 @@ pub fn key_list(data: &[u8]) {
     while let Ok(Some(key)) = keys.next_key() {
         assert!(!key.is_empty() && key.trim() == key && !key.contains(['\r', '\n']));
     }
+}
+
+pub fn request(data: &[u8]) {
+    crate::proxy::http::escape::differential::check(data);
 }
 
 pub fn response(data: &[u8]) {

@@ -13,17 +13,18 @@ use super::pool_state::PoolState;
 use super::stats::BackendCounters;
 use super::table::{BackendId, BindingTable};
 use crate::clock::{AtomicTime, Time};
-use crate::config::{self, BackendProtocol, HostPort};
+use crate::config::{self, BackendAddress, BackendProtocol};
 use crate::placement;
 use crate::telemetry::Throttle;
 use crate::telemetry::counters::PerWorker;
+use crate::tls::Connector;
 
 /// A backend as the file and DNS describe it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Member {
     pub placed: placement::Backend,
-    pub address: HostPort,
-    /// Tried in this order. Empty while a host name has not resolved.
+    pub address: BackendAddress,
+    /// Tried in this order. Empty for a Unix socket, and while a host name has not resolved.
     pub sockets: Vec<SocketAddr>,
 }
 
@@ -31,13 +32,21 @@ pub(crate) struct Member {
 #[derive(Clone, Default)]
 pub(crate) struct Transport {
     pub protocol: BackendProtocol,
-    pub tls: Option<Arc<crate::tls::Connector>>,
+    pub tls: Option<Arc<Connector>>,
+    /// The same connector as `tls`, unless probes have settings of their own.
+    pub probe_tls: Option<Arc<Connector>>,
 }
 
 impl Transport {
+    /// Each one once.
+    pub(crate) fn connectors(&self) -> impl Iterator<Item = &Arc<Connector>> {
+        let is_own = |probes: &&Arc<_>| self.tls.as_ref().is_none_or(|it| !Arc::ptr_eq(it, probes));
+        self.tls.iter().chain(self.probe_tls.iter().filter(is_own))
+    }
+
     fn same_as(&self, other: &Self) -> bool {
-        self.protocol == other.protocol
-            && self.tls.as_ref().map(Arc::as_ptr) == other.tls.as_ref().map(Arc::as_ptr)
+        let tls = |it: &Self| [&it.tls, &it.probe_tls].map(|tls| tls.as_ref().map(Arc::as_ptr));
+        self.protocol == other.protocol && tls(self) == tls(other)
     }
 }
 
@@ -52,7 +61,7 @@ pub(crate) struct Backend {
     pub pool: Arc<PoolState>,
     /// Where the streams on this backend hold their keys.
     pub table: Arc<BindingTable>,
-    pub address: HostPort,
+    pub address: BackendAddress,
     pub sockets: Vec<SocketAddr>,
     pub transport: Transport,
     retired: AtomicBool,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::clock::Time;
-use crate::config::HostPort;
+use crate::config::BackendAddress;
 use crate::placement::{Diff, Placement, Tally};
 
 /// One change of placement.
@@ -26,6 +26,6 @@ impl Rebalance {
 pub(super) struct FormerPlacement {
     pub placement: Arc<Placement>,
     /// In the order of the placement's backends.
-    pub addresses: Vec<HostPort>,
+    pub addresses: Vec<BackendAddress>,
     pub replaced_at: Time,
 }

@@ -10,7 +10,7 @@ use super::health::Status;
 use super::key::issued::Tag;
 use super::table::BackendId;
 use crate::clock::Time;
-use crate::config::HostPort;
+use crate::config::BackendAddress;
 
 /// Bounds the memory of a pool whose names never repeat, and leaves most ids free.
 const MAX_DEPARTED: usize = 20_000;
@@ -36,7 +36,7 @@ pub(crate) struct Membership {
 #[derive(Clone)]
 struct Departed {
     name: Arc<str>,
-    address: Arc<HostPort>,
+    address: Arc<BackendAddress>,
     state: Arc<BackendState>,
     forget_at: Time,
 }
@@ -159,7 +159,7 @@ impl Membership {
         self.former_names.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    pub(super) fn address_of_departed(&self, id: BackendId) -> Option<&HostPort> {
+    pub(super) fn address_of_departed(&self, id: BackendId) -> Option<&BackendAddress> {
         self.departed.get(&id).map(|departed| &*departed.address)
     }
 }

@@ -4,7 +4,7 @@ use super::pool::Pool;
 use super::select::Selection;
 use super::stats::Outcome;
 use crate::clock::Time;
-use crate::config::HostPort;
+use crate::config::BackendAddress;
 use crate::placement::Key;
 
 impl Pool {
@@ -14,7 +14,7 @@ impl Pool {
         key: Key<'_>,
         selection: &Selection<'_>,
         now: Time,
-    ) -> Option<&HostPort> {
+    ) -> Option<&BackendAddress> {
         let (serving, binding) = (selection.backend(), selection.binding()?);
         // A key whose backend is down moves only once another has answered, which is this request.
         let is_failing_over =

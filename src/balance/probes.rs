@@ -41,7 +41,7 @@ impl ProbeStreak {
             (Ok(()), Status::Up) => fail_open.note_pass(health, before > 0, settings, (began, now)),
             (Ok(()), Status::New) => backend.mark_up("it passed its first probe", settings, now),
             // A frozen process accepts connections too.
-            (Ok(()), Status::Silent) if settings.health.path.is_none() => {}
+            (Ok(()), Status::Silent) if !settings.health.sends_request() => {}
             (Ok(()), _) if count < settings.health.rise.get() => self.length = count,
             (Ok(()), _) => {
                 backend.mark_up(format_args!("{count} good probes in a row"), settings, now)

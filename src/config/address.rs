@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -85,15 +86,6 @@ impl HostPort {
     pub(crate) fn new(host: Host, port: u16) -> Self {
         Self { written: format!("{host}:{port}"), host, port }
     }
-
-    pub(crate) fn as_written(&self) -> &str {
-        &self.written
-    }
-
-    /// As written, less any `http://` and final slash.
-    pub(crate) fn authority(&self) -> &str {
-        without_scheme(&self.written)
-    }
 }
 
 fn without_scheme(text: &str) -> &str {
@@ -122,6 +114,64 @@ impl FromStr for HostPort {
             (_, 0) => Err(format!("{text:?} has port 0, which nothing can listen on")),
             (host, port) => Ok(Self { host, port, written: text.into() }),
         }
+    }
+}
+
+/// Where a backend is reached.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum BackendAddress {
+    Tcp(HostPort),
+    Unix { written: String, path: PathBuf },
+}
+written_as_text!(BackendAddress: "string");
+
+impl BackendAddress {
+    pub(crate) fn tcp(&self) -> Option<&HostPort> {
+        if let Self::Tcp(address) = self { Some(address) } else { None }
+    }
+
+    pub(crate) fn unix_path(&self) -> Option<&Path> {
+        if let Self::Unix { path, .. } = self { Some(path) } else { None }
+    }
+
+    pub(crate) fn as_written(&self) -> &str {
+        match self {
+            Self::Tcp(address) => &address.written,
+            Self::Unix { written, .. } => written,
+        }
+    }
+
+    /// What tells it from other addresses: as written, less any `http://` and final slash.
+    pub(crate) fn authority(&self) -> &str {
+        self.tcp().map_or(self.as_written(), |address| without_scheme(&address.written))
+    }
+
+    /// The Host field of a request that has no other.
+    pub(crate) fn default_host(&self) -> &str {
+        self.tcp().map_or("localhost", |_| self.authority())
+    }
+}
+
+impl FromStr for BackendAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // `unix:8080` is a host of that name.
+        let is_unix = |(scheme, rest): &(&str, &str)| {
+            scheme.eq_ignore_ascii_case("unix") && rest.parse::<u16>().is_err()
+        };
+        let Some((_, path)) = text.split_once(':').filter(is_unix) else {
+            return match text.starts_with('/') {
+                true => Err(format!("write a socket's path like \"unix:{text}\"")),
+                false => text.parse().map(Self::Tcp),
+            };
+        };
+        let path = path.trim_start();
+        let path = path.strip_prefix("//").unwrap_or(path);
+        if path.is_empty() || path.contains(char::is_control) {
+            return Err(format!("{text:?} names no socket; write it like \"unix:/run/app.sock\""));
+        }
+        Ok(Self::Unix { written: text.into(), path: path.into() })
     }
 }
 

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::address::{Host, HostPort};
+use super::address::{BackendAddress, Host, HostPort};
 use crate::placement::{self, MAX_WEIGHT};
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -23,7 +23,7 @@ pub(crate) struct Backend {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Source {
-    Address(HostPort),
+    Address(BackendAddress),
     Dns(HostPort),
     Srv(String),
 }
@@ -31,8 +31,8 @@ pub(crate) enum Source {
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename = "Backend", deny_unknown_fields)]
 struct Written {
-    /// host:port. A host name is one backend, and is resolved again and again.
-    address: Option<HostPort>,
+    /// host:port, or unix:/path. A host name is one backend, and is resolved again and again.
+    address: Option<BackendAddress>,
     /// The backend's identity in placement, metrics and logs. Default: the address as written.
     name: Option<String>,
     /// 0 to 10,000. 0 is the same as drain. Default: 1.
@@ -100,7 +100,7 @@ pub(super) fn check_name(name: &str) -> Result<(), String> {
 impl Backend {
     /// What placement sees of the backend at `address` that this line gives. `weight` applies if
     /// the line has none.
-    pub(crate) fn placed_at(&self, address: &HostPort, weight: u32) -> placement::Backend {
+    pub(crate) fn placed_at(&self, address: &BackendAddress, weight: u32) -> placement::Backend {
         let name = self.name.as_deref().unwrap_or(address.as_written());
         let mut backend = placement::Backend::new(name)
             .with_weight(if self.drain { 0 } else { self.weight.unwrap_or(weight) })

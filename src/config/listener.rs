@@ -26,7 +26,9 @@ pub(crate) struct Listener {
     pub routes: Vec<Route>,
     /// Certificates, chosen by server name. The first is the fallback.
     pub tls: Option<Vec<CertificateFiles>>,
-    /// true or a port: answer everything with a 308 to HTTPS. Default: false.
+    /// A PEM file of authorities. Clients must show a certificate from one of them.
+    pub client_ca: Option<PathBuf>,
+    /// true or a port: answer all that did not come by HTTPS with a 308. Default: false.
     #[serde(default)]
     pub redirect_to_https: Redirect,
     /// Every connection starts with a PROXY v1 or v2 header. Default: false.
@@ -44,6 +46,11 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
+    pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let pairs = self.tls.iter_mut().flatten();
+        pairs.flat_map(|pair| [&mut pair.cert, &mut pair.key]).chain(&mut self.client_ca)
+    }
+
     pub(crate) fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.0.contains(&address))
     }

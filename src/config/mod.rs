@@ -27,16 +27,15 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-pub(crate) use address::{Host, HostPort, ListenAddress, Nameserver};
+pub(crate) use address::{BackendAddress, Host, HostPort, ListenAddress, Nameserver};
 pub(crate) use backend::{Backend, Source};
 pub(crate) use error::{Error, suggest};
 pub(crate) use headers::is_hop_by_hop;
+pub(crate) use health::ProbeProtocol;
 #[cfg(fuzzing)]
 pub(crate) use key::CookieSource;
 pub(crate) use key::{IssuedCookie, KeySource, MissingKey};
-pub(crate) use listener::{
-    CertificateFiles, HostPattern, Listener, ListenerTimeouts, Protocol, Route,
-};
+pub(crate) use listener::{HostPattern, Listener, ListenerTimeouts, Protocol, Route};
 pub(crate) use pool::{
     Acks, BackendProtocol, BackendTls, Pool, PoolTimeouts, ProxyVersion, Sessions,
 };
@@ -167,17 +166,28 @@ impl Config {
 
     fn anchor_paths(&mut self, folder: &Path) {
         let listeners = self.listeners.iter_mut().filter_map(Arc::get_mut);
-        let pairs = listeners.flat_map(|listener| listener.tls.iter_mut().flatten());
         let pools = self.pools.values_mut().filter_map(Arc::get_mut);
-        let authorities = pools.filter_map(|pool| pool.backend_tls.as_mut()?.ca.as_mut());
-        for path in pairs.flat_map(|pair| [&mut pair.cert, &mut pair.key]).chain(authorities) {
+        for path in listeners.flat_map(Listener::paths).chain(pools.flat_map(Pool::paths)) {
             *path = folder.join(&path);
         }
     }
 
     /// The pool that takes what none of the listener's routes does.
     pub(crate) fn default_pool<'a>(&'a self, listener: &'a Listener) -> Option<&'a str> {
-        let implied = self.pools.len() == 1 && listener.redirect_to_https.port().is_none();
-        listener.pool.as_ref().or(self.pools.keys().next().filter(|_| implied)).map(String::as_str)
+        let only = self.pools.iter().next().filter(|_| self.pools.len() == 1);
+        let implied = only.filter(|(_, pool)| {
+            listener.redirect_to_https.port().is_none() || self.may_skip_redirect(listener, pool)
+        });
+        listener.pool.as_ref().or(implied.map(|(name, _)| name)).map(String::as_str)
+    }
+
+    /// Whether a redirecting listener that names no pool serves what reached a trusted proxy by
+    /// HTTPS. It must not open a way round a client certificate, or into a pool for TCP.
+    fn may_skip_redirect(&self, listener: &Listener, pool: &Pool) -> bool {
+        let is_open = |it: &Arc<Listener>| it.protocol == Protocol::Http && it.client_ca.is_none();
+        !listener.trusted_proxies.is_empty()
+            && self.listeners.iter().all(is_open)
+            && pool.key != [KeySource::Sni]
+            && pool.send_proxy_protocol.is_none()
     }
 }

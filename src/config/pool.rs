@@ -8,14 +8,14 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::address::Host;
-use super::backend::Backend;
+use super::address::{BackendAddress, Host};
+use super::backend::{Backend, Source};
 use super::headers::{HeaderEdits, WritableName};
-use super::health::Health;
+use super::health::{Health, ProbeProtocol};
 use super::key::{IssuedCookie, KeySource, MissingKey};
 use super::placement::PlacementSettings;
 use super::store::{Secret, StoreUrl};
-use super::values::{Interval, Size, Span, written_as_text};
+use super::values::{Interval, Size, Span, written_as_text, yes};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -75,6 +75,35 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
+    pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let sockets = self.backends.iter_mut().filter_map(|line| match &mut line.source {
+            Source::Address(BackendAddress::Unix { path, .. }) => Some(path),
+            _ => None,
+        });
+        let traffic =
+            self.backend_tls.iter_mut().flat_map(|it| [&mut it.ca, &mut it.cert, &mut it.key]);
+        let probes = self.health.tls.iter_mut().map(|it| &mut it.ca);
+        traffic.chain(probes).flatten().chain(sockets)
+    }
+
+    pub(crate) fn probe_protocol(&self) -> ProbeProtocol {
+        self.health.protocol.unwrap_or(match self.backend_protocol {
+            BackendProtocol::Http1 => ProbeProtocol::Http1,
+            BackendProtocol::Http2 => ProbeProtocol::Http2,
+        })
+    }
+
+    /// `None` if probes go in the clear.
+    pub(crate) fn probe_tls(&self) -> Option<BackendTls> {
+        let Some(own) = &self.health.tls else { return self.backend_tls.clone() };
+        let traffic = self.backend_tls.clone().unwrap_or_default();
+        own.enabled.then(|| BackendTls {
+            ca: own.ca.clone().or(traffic.ca),
+            server_name: own.server_name.clone().or(traffic.server_name),
+            ..traffic
+        })
+    }
+
     pub(crate) fn learns(&self) -> bool {
         self.key.iter().any(|source| source.learns(self.sessions.keep))
     }
@@ -106,10 +135,6 @@ fn by_client_ip() -> Vec<KeySource> {
     vec![KeySource::ClientIp]
 }
 
-fn yes() -> bool {
-    true
-}
-
 fn two() -> u16 {
     2
 }
@@ -122,13 +147,17 @@ pub(crate) enum BackendProtocol {
     Http2,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct BackendTls {
     /// A PEM file of the authorities to trust. Default: the system's.
     pub ca: Option<PathBuf>,
     /// The name to send and verify. Default: the backend's host.
     pub server_name: Option<Host>,
+    /// A PEM file with the certificate, and its chain, that Stickler shows to backends.
+    pub cert: Option<PathBuf>,
+    /// A PEM file with that certificate's private key.
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -1,8 +1,10 @@
 //! The checks that span several settings. Each says what cannot work, and why.
 
 use super::Config;
+use super::address::{BackendAddress, Host, HostPort};
 use super::backend::{Source, check_name};
 use super::error::{Problem, suggest};
+use super::health::ProbeProtocol;
 use super::key::KeySource;
 use super::listener::{Listener, Protocol};
 use super::pool::Pool;
@@ -11,6 +13,8 @@ use crate::placement::Algorithm;
 
 const MAX_WORKERS: u16 = 1024;
 const MAX_CAPACITY: u32 = 1_000_000_000;
+/// What Linux has room for. Other systems have a little less, and refuse the connection.
+const MAX_SOCKET_PATH: usize = 107;
 const MAX_HEADER_EDITS: usize = 100;
 
 /// A broken rule, and the setting to point at.
@@ -66,6 +70,8 @@ pub(super) fn check(config: &Config) -> Result<(), Broken> {
         check_backends(pool, at)?;
         check_keys(pool, at)?;
         check_pool(pool, at)?;
+        check_probes(pool, at.key("health"))?;
+        check_transport(pool, at)?;
     }
     for (index, listener) in config.listeners.iter().enumerate() {
         let at = listeners.index(index);
@@ -88,12 +94,19 @@ fn check_listener(config: &Config, listener: &Listener, at: Trail<'_>) -> Result
         at.key("tls"),
         "give a cert and a key",
     )?;
+    let is_plain = listener.tls.is_none();
+    refuse(listener.client_ca.is_some() && is_plain, at.key("client_ca"), "this needs tls")?;
     if listener.redirect_to_https.port().is_some() {
         let at = at.key("redirect_to_https");
         refuse(tcp, at, "a tcp listener cannot redirect")?;
         refuse(listener.tls.is_some(), at, "this listener has tls, so it would redirect for ever")?;
         let routed = listener.pool.is_some() || !listener.routes.is_empty();
-        return refuse(routed, at, "everything is redirected, so remove \"pool\" and \"routes\"");
+        let message = "everything is redirected, so remove \"pool\" and \"routes\", or name the \
+                       proxy that ends HTTPS in trusted_proxies";
+        refuse(routed && listener.trusted_proxies.is_empty(), at, message)?;
+        if !routed {
+            return Ok(());
+        }
     }
     let routes = at.key("routes");
     for (index, route) in listener.routes.iter().enumerate() {
@@ -182,12 +195,12 @@ fn check_backends(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
         let message = "ranges needs a \"from\" for each backend, which DNS cannot give";
         refuse(ranges && !matches!(backend.source, Source::Address(_)), at, message)?;
         // A DNS line is checked as one backend; its real members are checked when they are known.
-        placed.push(match &backend.source {
-            Source::Address(address) | Source::Dns(address) => backend.placed_at(address, 1),
-            Source::Srv(name) => {
-                backend.placed_at(&super::HostPort::new(super::Host::Name(name.clone()), 0), 1)
-            }
-        });
+        let address = match &backend.source {
+            Source::Address(address) => address.clone(),
+            Source::Dns(address) => BackendAddress::Tcp(address.clone()),
+            Source::Srv(name) => BackendAddress::Tcp(HostPort::new(Host::Name(name.clone()), 0)),
+        };
+        placed.push(backend.placed_at(&address, 1));
     }
     algorithm.validate(&placed).map_err(|error| match error.culprit {
         Some((index, property)) => Broken::new(list.index(index).key(property), error),
@@ -221,7 +234,7 @@ fn check_keys(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
 }
 
 fn check_pool(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
-    let (health, sessions) = (at.key("health"), at.key("sessions"));
+    let sessions = at.key("sessions");
     let edits =
         [("request_headers", &pool.request_headers), ("response_headers", &pool.response_headers)];
     for (setting, edits) in edits {
@@ -236,12 +249,6 @@ fn check_pool(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
         hostless,
         at.key("request_headers"),
         "a request needs a Host; set it rather than remove it",
-    )?;
-    let probes_by_get = pool.health.path.is_some();
-    refuse(
-        pool.health.host.is_some() && !probes_by_get,
-        health.key("host"),
-        "this needs health.path",
     )?;
     let capacity = pool.sessions.capacity.get();
     refuse(
@@ -279,6 +286,47 @@ fn check_pool(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
             methods.key("methods"),
             "name at least one method",
         )?;
+    }
+    Ok(())
+}
+
+fn check_probes(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
+    let health = &pool.health;
+    let (is_grpc, has_path) = (health.protocol == Some(ProbeProtocol::Grpc), health.path.is_some());
+    let (has_statuses, needs_path) = (health.statuses.is_some(), "this needs health.path");
+    let not_for_grpc = "a grpc probe calls the health service, so remove this";
+    let has_tls_settings = health
+        .tls
+        .as_ref()
+        .is_some_and(|tls| !tls.enabled && (tls.ca.is_some() || tls.server_name.is_some()));
+    let rules = [
+        ("path", is_grpc && has_path, not_for_grpc),
+        ("statuses", is_grpc && has_statuses, not_for_grpc),
+        ("statuses", has_statuses && !has_path, needs_path),
+        ("statuses", health.statuses.as_ref().is_some_and(Vec::is_empty), "name at least one"),
+        ("host", health.host.is_some() && !health.sends_request(), needs_path),
+        ("protocol", health.protocol.is_some() && !health.sends_request(), needs_path),
+        ("service", health.service.is_some() && !is_grpc, "this needs \"protocol: grpc\""),
+        ("tls", has_tls_settings, "TLS is off, so remove \"ca\" and \"server_name\""),
+    ];
+    rules.into_iter().try_for_each(|(setting, broken, why)| refuse(broken, at.key(setting), why))
+}
+
+fn check_transport(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
+    let is_half = pool.backend_tls.as_ref().is_some_and(|it| it.cert.is_some() != it.key.is_some());
+    refuse(is_half, at.key("backend_tls"), "give both \"cert\" and \"key\", or neither")?;
+    let (list, health) = (at.key("backends"), at.key("health"));
+    for (index, line) in pool.backends.iter().enumerate() {
+        let Source::Address(BackendAddress::Unix { path, .. }) = &line.source else { continue };
+        let message = format!("the path {path:?} passes the limit of {MAX_SOCKET_PATH} bytes");
+        refuse(path.as_os_str().len() > MAX_SOCKET_PATH, list.index(index), message)?;
+        refuse(pool.health.port.is_some(), health.key("port"), "a Unix socket has no port")?;
+        let uses =
+            [(&pool.backend_tls, at.key("backend_tls")), (&pool.probe_tls(), health.key("tls"))];
+        for (tls, at) in uses {
+            let is_nameless = tls.as_ref().is_some_and(|tls| tls.server_name.is_none());
+            refuse(is_nameless, at, "a Unix socket has no name to verify; set server_name")?;
+        }
     }
     Ok(())
 }

@@ -17,6 +17,7 @@ pub(crate) fn generate() -> Value {
     for name in SHORT_FORMS {
         schema["definitions"][name]["type"] = json!(["object", "string", "integer"]);
     }
+    schema["definitions"]["ProbeTls"]["type"] = json!(["object", "string", "boolean"]);
     schema
 }
 

@@ -121,6 +121,14 @@ fn combinations_that_cannot_work_say_why() {
         ("placement: {algorithm: ranges}", "needs \"from\""),
         ("send_proxy_protocol: v1", "carries many clients"),
         ("health: {host: a}", "needs health.path"),
+        ("health: {statuses: [200]}", "statuses: this needs health.path"),
+        ("health: {path: /, statuses: []}", "name at least one"),
+        ("health: {path: /, statuses: [299-200]}", "is not a status from 200 to 599"),
+        ("health: {protocol: http2}", "protocol: this needs health.path"),
+        ("health: {protocol: grpc, path: /}", "calls the health service"),
+        ("health: {service: a}", "needs \"protocol: grpc\""),
+        ("health: {tls: {enabled: false, ca: a.pem}}", "TLS is off"),
+        ("backend_tls: {cert: a.pem}", "give both"),
         ("load_bound: 0.9", "every backend would be full"),
         ("load_bound: 1.5\nfailover: false", "failover: false forbids"),
         ("replication: {copies: 3}", "3 copies need 3 backends"),
@@ -134,6 +142,7 @@ fn combinations_that_cannot_work_say_why() {
         ("protocol: tcp", "can never yield \"header: x-user-id\""),
         ("pool: wbe", "did you mean \"web\"?"),
         ("redirect_to_https: true\npool: web", "everything is redirected"),
+        ("client_ca: ca.pem", "this needs tls"),
         ("protocol: tcp\nroutes: {path_prefix: /a, pool: web}", "sees no path"),
     ] {
         assert_refused(with_listener(settings), message);

@@ -122,6 +122,11 @@ impl FromStr for Size {
     }
 }
 
+/// The default of a setting that is on.
+pub(super) fn yes() -> bool {
+    true
+}
+
 pub(super) fn boolean(text: &str) -> Option<bool> {
     match text.trim().to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" => Some(true),

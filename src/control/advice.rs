@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::config::{self, Config, Host, KeySource, Source};
+use crate::config::{self, BackendAddress, Config, Host, KeySource, Source};
 use crate::placement::{Algorithm, Diff, Placement};
 
 pub(crate) fn on(old: &Placement, new: &Placement, diff: &Diff) -> Option<String> {
@@ -102,7 +102,7 @@ fn on_cookies(pool: &config::Pool) -> impl Iterator<Item = String> {
 }
 
 fn is_at(backend: &config::Backend, listener: &config::ListenAddress) -> bool {
-    let Source::Address(backend) = &backend.source else { return false };
+    let Source::Address(BackendAddress::Tcp(backend)) = &backend.source else { return false };
     let is_local = match &backend.host {
         Host::Ip(ip) => ip.is_loopback(),
         Host::Name(name) => name == "localhost",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Error;
 use crate::balance::{Member, Pool, PoolSpec, Transport};
 use crate::clock::{Time, WallClock};
-use crate::config::{self, Config};
+use crate::config::{self, BackendTls, Config};
 use crate::proxy::{Listener, ListenerState, Snapshot};
 use crate::tls::{Acceptor, Connector};
 
@@ -103,20 +103,25 @@ fn listener(
 }
 
 fn acceptor(
-    settings: &config::Listener,
+    settings: &Arc<config::Listener>,
     old: Option<&Listener>,
 ) -> Result<Option<Arc<Acceptor>>, Error> {
-    let Some(files) = &settings.tls else { return Ok(None) };
-    match old.and_then(|old| old.tls.as_ref()).filter(|tls| tls.fits(files, settings.protocol)) {
+    match old.and_then(|old| old.tls.as_ref()).filter(|tls| tls.fits(settings)) {
         Some(tls) => Ok(Some(tls.clone())),
-        None => Ok(Some(Arc::new(Acceptor::load(files, settings.protocol)?))),
+        None if settings.tls.is_none() => Ok(None),
+        None => Ok(Some(Arc::new(Acceptor::load(settings)?))),
     }
 }
 
 fn transport(settings: &config::Pool, old: Option<&Pool>) -> Result<Transport, Error> {
-    let (protocol, old) =
-        (settings.backend_protocol, old.and_then(|old| old.transport.tls.as_ref()));
-    let tls =
-        settings.backend_tls.as_ref().map(|tls| Connector::load(tls, protocol, old)).transpose()?;
-    Ok(Transport { protocol, tls })
+    let old = old.map(|old| old.transport.clone()).unwrap_or_default();
+    let load = |tls: &Option<BackendTls>, old: Option<Arc<Connector>>| {
+        tls.as_ref().map(|tls| Connector::load(tls, old.as_ref())).transpose()
+    };
+    let tls = load(&settings.backend_tls, old.tls)?;
+    let probe_tls = match settings.probe_tls() {
+        same if same == settings.backend_tls => tls.clone(),
+        own => load(&own, old.probe_tls)?,
+    };
+    Ok(Transport { protocol: settings.backend_protocol, tls, probe_tls })
 }

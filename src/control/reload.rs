@@ -169,10 +169,7 @@ impl<O: Observer> Service<O> {
 
         let next = self.swap(next, &previous);
         self.store_links.start_new(&self.admin_state.snapshot).await;
-        next.listeners
-            .iter()
-            .filter_map(|listener| listener.tls.as_ref())
-            .for_each(|tls| tls.refresh());
+        next.refresh_tls();
         self.replace_listeners(sockets, &next).await;
         self.replace_admin_socket(&admin_socket);
         report::changes(&previous, &next, &self.admin_state);
@@ -252,10 +249,13 @@ impl<O: Observer> Service<O> {
             listening.drain(deadline).await;
         }
         let snapshot = self.admin_state.snapshot.load_full();
-        let open =
-            || snapshot.listeners.iter().map(|listener| listener.state.active()).sum::<usize>();
+        // An upload or a copy of a write can outlast its client's connection.
+        let is_busy = || {
+            snapshot.listeners.iter().any(|listener| listener.state.active() > 0)
+                || snapshot.pools.iter().any(|pool| pool.state.counters.sum(|it| &it.in_flight) > 0)
+        };
         // Workers close what is left within a moment of the deadline, and account for it.
-        while open() > 0 && Time::now() < deadline + Duration::from_secs(1) {
+        while is_busy() && Time::now() < deadline + Duration::from_secs(1) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         self.store_links.finish().await;

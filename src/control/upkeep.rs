@@ -31,11 +31,7 @@ fn round(
     mut pools: HashMap<String, PoolUpkeep>,
     snapshot: &Snapshot,
 ) -> HashMap<String, PoolUpkeep> {
-    snapshot
-        .listeners
-        .iter()
-        .filter_map(|listener| listener.tls.as_ref())
-        .for_each(|tls| tls.refresh());
+    snapshot.refresh_tls();
     let tend = |pool: &Pool| {
         let (mut upkeep, now) = (pools.remove(&pool.state.name).unwrap_or_default(), Time::now());
         pool.state.clock.store(WallClock::read());

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use h2::Reason;
 use http::StatusCode;
 
 use crate::balance::Fault;
@@ -22,6 +23,8 @@ pub(crate) enum Failure {
     OutOfResources,
     Unresolved,
     Refused,
+    NoSocket,
+    SocketForbidden,
     Unroutable,
     ConnectTimeout,
     TlsCertificate,
@@ -38,6 +41,8 @@ pub(crate) enum Failure {
     BadUpgrade,
     // Once the response has begun
     CutShort,
+    /// An HTTP/2 backend reset the stream.
+    Reset(Reason),
     Idle,
     Removed,
 }
@@ -63,12 +68,25 @@ pub(crate) struct Rule {
     pub details: &'static str,
 }
 
+const CANCELLED: u16 = 1;
 const INVALID_ARGUMENT: u16 = 3;
 const DEADLINE_EXCEEDED: u16 = 4;
+const PERMISSION_DENIED: u16 = 7;
 const RESOURCE_EXHAUSTED: u16 = 8;
 const UNIMPLEMENTED: u16 = 12;
 const INTERNAL: u16 = 13;
 const UNAVAILABLE: u16 = 14;
+
+/// What a gRPC client would make of this reset with no proxy, by gRPC's PROTOCOL-HTTP2.
+fn grpc_status_of(code: Reason) -> u16 {
+    match code {
+        Reason::REFUSED_STREAM => UNAVAILABLE,
+        Reason::CANCEL => CANCELLED,
+        Reason::ENHANCE_YOUR_CALM => RESOURCE_EXHAUSTED,
+        Reason::INADEQUATE_SECURITY => PERMISSION_DENIED,
+        _ => INTERNAL,
+    }
+}
 
 impl Failure {
     #[rustfmt::skip]
@@ -88,6 +106,8 @@ impl Failure {
             Self::OutOfResources       => (503, UNAVAILABLE,        "connection_limit_reached", Never,        None,        "the proxy is out of descriptors or ports"),
             Self::Unresolved           => (502, UNAVAILABLE,        "dns_error",                Always,       unreachable, "the backend's name does not resolve"),
             Self::Refused              => (502, UNAVAILABLE,        "connection_refused",       Always,       unreachable, "the backend refused the connection"),
+            Self::NoSocket             => (502, UNAVAILABLE,        "connection_refused",       Always,       unreachable, "the backend's socket does not exist"),
+            Self::SocketForbidden      => (502, UNAVAILABLE,        "connection_refused",       Always,       unreachable, "the proxy's user may not open the backend's socket"),
             Self::Unroutable           => (502, UNAVAILABLE,        "destination_ip_unroutable", Always,      unreachable, "there is no route to the backend"),
             Self::ConnectTimeout       => (504, UNAVAILABLE,        "connection_timeout",       Always,       unreachable, "connecting to the backend timed out"),
             Self::TlsCertificate       => (502, UNAVAILABLE,        "tls_certificate_error",    Always,       unreachable, "the backend's certificate did not verify"),
@@ -99,9 +119,10 @@ impl Failure {
             Self::SendTimeout          => (504, DEADLINE_EXCEEDED,  "connection_write_timeout", Never,        silent,      "the backend stopped reading the request"),
             Self::ResponseTimeout      => (504, DEADLINE_EXCEEDED,  "http_response_timeout",    Never,        silent,      "the backend did not answer in time"),
             Self::BadResponse          => (502, INTERNAL,           "http_protocol_error",      Never,        None,        "the backend's response is malformed; if it speaks HTTP/2, set backend_protocol"),
-            Self::ResponseHeadTooLarge => (502, INTERNAL,           "http_response_header_section_size", Never, None,      "the response head passes the limit of 64 KiB or 100 fields"),
+            Self::ResponseHeadTooLarge => (502, INTERNAL,           "http_response_header_section_size", Never, None,      "the response head passes the limit of 64 KiB or 1,000 fields"),
             Self::BadUpgrade           => (502, INTERNAL,           "http_upgrade_failed",      Never,        None,        "the backend switched to a protocol that was not offered"),
             Self::CutShort             => (502, UNAVAILABLE,        "http_response_incomplete", IfIdempotent, None,        "the backend's response was cut short"),
+            Self::Reset(code)          => (502, grpc_status_of(code), "http_response_incomplete", IfIdempotent, None,      "the backend reset the stream"),
             Self::Idle                 => (504, UNAVAILABLE,        "connection_read_timeout",  Never,        None,        "the stream was silent for too long"),
             Self::Removed              => (503, UNAVAILABLE,        "destination_unavailable",  Never,        None,        "the backend was taken out of service"),
         };

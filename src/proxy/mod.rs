@@ -16,7 +16,7 @@
 
 mod context;
 mod failure;
-mod http;
+pub(crate) mod http;
 pub(crate) mod message;
 pub(crate) mod net;
 pub(crate) mod routing;

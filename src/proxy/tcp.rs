@@ -5,7 +5,7 @@ use super::failure::{Failure, Retry};
 use super::net::{Stream, socket};
 use super::routing::{ClientError, select};
 use super::tunnel::Tunnel;
-use super::upstream::{self, proxy_header};
+use super::upstream::{DialOptions, dial, proxy_header};
 use crate::balance::key::{self, Sources};
 use crate::balance::{Attempt, HoldKind, Pool, Selection};
 use crate::clock::Time;
@@ -61,14 +61,9 @@ async fn dial_in_order(
         // Only failures to connect count on TCP. No user causes those, so none is named.
         let attempt =
             Attempt { worker: connections.worker, began: stats.started, user: 0, target: 0 };
-        match upstream::dial(
-            &connections.backend,
-            None,
-            preamble.as_deref(),
-            *settings.timeouts.connect,
-        )
-        .await
-        {
+        let options = DialOptions::for_traffic(&connections.backend, *settings.timeouts.connect);
+        let options = DialOptions { preamble: preamble.as_deref(), ..options };
+        match dial(&connections.backend, options).await {
             Ok(backend) => {
                 connections.backend.note_answer(attempt, settings, Time::now);
                 selection.served(Time::now);

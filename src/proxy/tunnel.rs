@@ -14,6 +14,9 @@ use super::failure::Failure;
 use super::net::{Pump, Stream, Timer};
 use crate::clock::Time;
 
+/// While the client is not being read, its socket is asked this often whether it has been reset.
+const RESET_CHECK: Duration = Duration::from_secs(1);
+
 /// Owns both connections and the stats. Dropping it closes both.
 pub(super) struct Tunnel {
     client: Stream,
@@ -23,6 +26,7 @@ pub(super) struct Tunnel {
     stats: RequestStats,
     idle: Duration,
     last_active: Time,
+    checked_at: Time,
     timer: Timer,
     /// Unless this is set, the drop resets both connections, so that each side sees the cut.
     is_clean_close: bool,
@@ -44,6 +48,7 @@ impl Tunnel {
             stats,
             idle,
             last_active: Time::now(),
+            checked_at: Time::ZERO,
             timer,
             is_clean_close,
         })
@@ -94,14 +99,28 @@ impl Tunnel {
             (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => {
                 self.stats.connection.log_close(&error.to_string());
             }
-            _ => {
-                return self
-                    .timer
-                    .poll_until(self.last_active + self.idle, cx)
-                    .map(|()| Some(Failure::Idle));
-            }
+            _ => return self.poll_silence(cx),
         }
         Poll::Ready(None)
+    }
+
+    fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<Option<Failure>> {
+        let idle_at = self.last_active + self.idle;
+        loop {
+            let check_at = match self.up.stage {
+                Stage::Reading => Time::NEVER,
+                _ => self.checked_at.max(self.last_active) + RESET_CHECK,
+            };
+            ready!(self.timer.poll_until(idle_at.min(check_at), cx));
+            if idle_at <= check_at {
+                return Poll::Ready(Some(Failure::Idle));
+            }
+            if let Ok(Some(error)) = self.client.socket().take_error() {
+                self.stats.connection.log_close(&error.to_string());
+                return Poll::Ready(None);
+            }
+            self.checked_at = check_at;
+        }
     }
 }
 
@@ -123,7 +142,8 @@ struct Direction {
 #[derive(Default, PartialEq)]
 enum Stage {
     #[default]
-    Flowing,
+    Reading,
+    Writing,
     Closing,
     Closed,
 }
@@ -138,8 +158,10 @@ impl Direction {
         to: &mut Stream,
         written: &mut usize,
     ) -> Poll<io::Result<()>> {
-        while self.stage == Stage::Flowing {
+        while matches!(self.stage, Stage::Reading | Stage::Writing) {
+            self.stage = Stage::Writing;
             ready!(self.pump.poll_deliver(cx, (from, to), written))?;
+            self.stage = Stage::Reading;
             if ready!(self.pump.poll_fetch(cx, (from, to), usize::MAX, written))? == 0 {
                 self.stage = Stage::Closing;
             }

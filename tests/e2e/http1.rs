@@ -91,22 +91,6 @@ fn pipelined_requests_are_answered_in_order() {
 }
 
 #[test]
-fn expect_gets_one_100() {
-    let app = App::answering(
-        "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 201 Created\r\nContent-Length: 0\r\n\r\n",
-    );
-    let proxy = Setup::of([&app]).start();
-    let mut wire = proxy.connect();
-    assert_eq!(
-        wire.ask("PUT / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n")
-            .status(),
-        100
-    );
-    assert_eq!(wire.ask("hi").status(), 201);
-    assert_eq!((&*app.last().text(), app.last().field("expect")), ("hi", None));
-}
-
-#[test]
 fn an_answer_before_the_upload_ends_reaches_the_client() {
     let app = App::raw("a", |wire| {
         wire.head();

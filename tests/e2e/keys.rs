@@ -159,3 +159,17 @@ fn an_untrusted_peers_claims_are_replaced() {
     );
     assert_eq!(proxy.metric("keys_live"), 1.0);
 }
+
+#[test]
+fn a_host_with_a_final_dot_is_the_same_key() {
+    let apps = apps::<3>();
+    let proxy = Setup::of(&apps).pool("key: host").start();
+    for host in (0..12).map(|n| format!("t{n}.app.test")) {
+        let served =
+            proxy.connect().ask(format!("GET / HTTP/1.1\r\nHost: {host}.:80\r\n\r\n")).app();
+        assert_eq!(
+            [served, proxy.home_of(&format!("{host}."))],
+            [(); 2].map(|()| proxy.home_of(&host))
+        );
+    }
+}

@@ -27,10 +27,10 @@ fn a_request_head_may_have_64_kib_and_100_fields() {
 }
 
 #[test]
-fn so_may_a_response_head() {
+fn a_response_head_may_have_64_kib_and_1000_fields() {
     for (fields, status) in [
-        (many(99), 200),
-        (many(100), 502),
+        (many(999), 200),
+        (many(1000), 502),
         (format!("X: {}", "x".repeat(65_000)), 200),
         (format!("X: {}", "x".repeat(66_000)), 502),
     ] {

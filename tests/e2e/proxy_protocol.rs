@@ -20,6 +20,10 @@ fn the_address_in_the_header_is_the_client_and_what_follows_is_kept() {
         ([V2, b"\x21\x11\x00\x11", ADDRESSES, b"\xea\x00\x02hi"].concat(), "192.0.2.7"),
         ([V2, b"\x20\x00\x00\x00"].concat(), "127.0.0.1"),
         ([V2, b"\x20\x11\x00\x0c", ADDRESSES].concat(), "127.0.0.1"),
+        ([V2, b"\x20\x11\x00\x00"].concat(), "127.0.0.1"),
+        ([V2, b"\x20\x31\x00\x00"].concat(), "127.0.0.1"),
+        ([V2, b"\x20\xff\x00\x0c", ADDRESSES].concat(), "127.0.0.1"),
+        ([V2, b"\x21\x10\x00\x0c", ADDRESSES].concat(), "127.0.0.1"),
     ] {
         assert_eq!(proxy.connect().ask([&header, GET].concat()).status(), 200);
         assert_eq!(app.last().field("x-forwarded-for"), Some(client));

@@ -126,3 +126,72 @@ fn a_broken_or_stalled_hello_ends_only_that_connection() {
     proxy.await_metric("client_errors_total error=timeout", 1);
     assert_eq!(app.accepted(), 0);
 }
+
+#[test]
+fn the_server_name_is_read_from_old_and_odd_hellos() {
+    let apps = ["a", "b", "c"].map(App::greeting);
+    let proxy = Setup::tcp(&apps).pool("key: [sni, client_ip]").start();
+    let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
+    let tls10 = |extensions: &[u8], record_size: usize| {
+        let hello = [b"\x03\x01", &[7; 32][..], b"\0\0\x02\0\x2f\x01\0", extensions].concat();
+        let message = [b"\x01\0", &sized(&hello)[..]].concat();
+        Vec::from_iter(
+            message.chunks(record_size).flat_map(|it| [b"\x16\x03\x01", &sized(it)[..]].concat()),
+        )
+    };
+    let who = |hello: Vec<u8>| proxy.connect().send(hello).line().unwrap();
+    for (name, record_size) in (0..9).map(|n| format!("T{n}.test.")).zip([1, 20, 999].repeat(3)) {
+        let names = sized(&[b"\0", &sized(name.as_bytes())[..]].concat());
+        let extensions = sized(&[b"\xfa\xfa\0\0\0\0", &sized(&names)[..]].concat());
+        assert_eq!(who(tls10(&extensions, record_size)), proxy.home_of(&name.to_lowercase()[..7]));
+    }
+    assert_eq!(who(tls10(b"", 999)), proxy.home_of("127.0.0.1"));
+}
+
+#[test]
+fn urgent_data_loses_and_delays_no_ordinary_byte_either_way() {
+    fn send_blocks(wire: &mut Wire, size: usize) {
+        for _ in 0..10 {
+            socket2::SockRef::from(&wire.send(vec![b'x'; size]).tcp)
+                .send_out_of_band(b"!")
+                .unwrap();
+            assert_eq!(wire.send("xx\n").line().unwrap(), (size + 2).to_string());
+        }
+    }
+    fn count_lines(wire: &mut Wire) {
+        while let Some(line) = wire.line() {
+            wire.send(format!("{}\n", line.matches('x').count()));
+        }
+    }
+    for size in [10, 500_000] {
+        let counting = App::raw("a", count_lines);
+        send_blocks(&mut Setup::tcp([&counting]).start().connect(), size);
+
+        let (tell, heard) = std::sync::mpsc::channel();
+        let sending = App::raw("a", move |wire| _ = (send_blocks(wire, size), tell.send(())));
+        count_lines(&mut Setup::tcp([&sending]).without_probes().start().connect());
+        assert_eq!(heard.recv_timeout(TIMEOUT), Ok(()));
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn both_sockets_of_a_tunnel_have_keepalive() {
+    let app = App::raw("a", |wire| {
+        let port = wire.tcp.peer_addr().unwrap().port();
+        wire.send(format!("{port}\n")).ends();
+    });
+    let proxy = Setup::tcp([&app]).start();
+    let mut wire = proxy.connect();
+    let toward_backend = (wire.line().unwrap().parse().unwrap(), app.port.number());
+    for (local, remote) in
+        [(proxy.address.port(), wire.tcp.local_addr().unwrap().port()), toward_backend]
+    {
+        let ends = format!(":{local:04X} 0100007F:{remote:04X} ");
+        wait_until("the keepalive timer", || {
+            let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+            let row = table.lines().find(|row| row.contains(&ends));
+            row.is_some_and(|row| row.split_whitespace().nth(5).unwrap().starts_with("02"))
+        });
+    }
+}

@@ -128,7 +128,7 @@ fn an_http2_client_that_never_opens_its_window_is_not_held_for_ever() {
         wire.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n").is_silent_for(100)
             && wire.try_send("hi").is_ok()
     });
-    let proxy = Setup::of([&app]).listener("timeouts: {keep_alive: 500ms}").start();
+    let proxy = Setup::of([&app]).pool("timeouts: {idle: 500ms}").start();
     let no_window = b"\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0";
     let get = b"\0\0\x06\x01\x05\0\0\0\x01\x82\x86\x84\x01\x01a";
     assert!(

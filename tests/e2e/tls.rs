@@ -116,6 +116,23 @@ fn the_plain_port_redirects() {
 }
 
 #[test]
+fn what_came_to_a_trusted_proxy_by_https_is_served_and_not_redirected() {
+    let [app] = apps();
+    let setup = Setup::of([&app]).listener("redirect_to_https: true");
+    let trusting = setup.clone().listener("trusted_proxies: 127.0.0.1");
+    for (setup, statuses) in [
+        (setup, [308, 308]),
+        (trusting.clone(), [200, 308]),
+        (trusting.listener("pool: web"), [200, 308]),
+    ] {
+        let proxy = setup.start();
+        let status =
+            |scheme| proxy.connect().get("/", &format!("X-Forwarded-Proto: {scheme}")).status();
+        assert_eq!(["https", "http"].map(status), statuses);
+    }
+}
+
+#[test]
 fn backends_are_always_verified() {
     let (authority, stranger) = (Authority::new(), Authority::new());
     let app = App::over_tls("a", authority.server("app.internal"));

@@ -1,8 +1,5 @@
 //! A throwaway certificate authority, and TLS connections that trust it.
 
-// The builders are deprecated for want of post-quantum key exchange, which ring does not have.
-#![allow(deprecated)]
-
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,10 +7,16 @@ use std::sync::Arc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, StreamOwned};
 use tempfile::TempDir;
 
 use super::Wire;
+
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::aws_lc_rs::default_provider().into()
+}
 
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
@@ -40,6 +43,7 @@ impl Authority {
         let mut params =
             CertificateParams::new(names.iter().map(|&name| name.into()).collect::<Vec<_>>())
                 .unwrap();
+        params.distinguished_name.push(DnType::CommonName, stem);
         params.not_after = rcgen::date_time_ymd(2100, 1, 1);
         let key = KeyPair::generate().unwrap();
         let (cert_path, key_path) =
@@ -53,20 +57,64 @@ impl Authority {
         CertificateDer::from_pem_file(self.path(&format!("{stem}.pem"))).unwrap()
     }
 
+    fn key(&self, stem: &str) -> PrivateKeyDer<'static> {
+        PrivateKeyDer::from_pem_file(self.path(&format!("{stem}.key"))).unwrap()
+    }
+
+    fn roots(&self) -> RootCertStore {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.issuer.der().clone()).unwrap();
+        roots
+    }
+
     pub fn server(&self, name: &str) -> Arc<ServerConfig> {
+        self.server_verifying(name, WebPkiClientVerifier::no_client_auth())
+    }
+
+    /// It demands a certificate from `clients`.
+    pub fn server_for(&self, name: &str, clients: &Self) -> Arc<ServerConfig> {
+        self.server_verifying(
+            name,
+            WebPkiClientVerifier::builder_with_provider(clients.roots().into(), provider())
+                .build()
+                .unwrap(),
+        )
+    }
+
+    fn server_verifying(
+        &self,
+        name: &str,
+        verifier: Arc<dyn ClientCertVerifier>,
+    ) -> Arc<ServerConfig> {
         self.issue(name, &[name]);
-        let key = PrivateKeyDer::from_pem_file(self.path(&format!("{name}.key"))).unwrap();
-        let builder = ServerConfig::builder().with_no_client_auth();
-        builder.with_single_cert(vec![self.certificate(name)], key).unwrap().into()
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_client_cert_verifier(verifier);
+        builder.with_single_cert(vec![self.certificate(name)], self.key(name)).unwrap().into()
     }
 
     pub fn client(&self, alpn: &[&str]) -> Arc<ClientConfig> {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.issuer.der().clone()).unwrap();
-        let mut config =
-            ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(self.roots())
+            .with_no_client_auth();
         config.alpn_protocols = alpn.iter().map(|&protocol| protocol.into()).collect();
         config.into()
+    }
+
+    /// It shows a certificate from `issuer` with this common name.
+    pub fn client_of(&self, issuer: &Self, name: &str) -> Arc<ClientConfig> {
+        issuer.issue(name, &[]);
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(self.roots());
+        builder
+            .with_client_auth_cert(vec![issuer.certificate(name)], issuer.key(name))
+            .unwrap()
+            .into()
     }
 
     pub fn handshake(
@@ -82,7 +130,11 @@ impl Authority {
     }
 
     pub fn connect(&self, address: SocketAddr, name: &str) -> Wire {
-        let stream = Self::handshake(self.client(&[]), address, name).unwrap();
+        Self::connect_with(self.client(&[]), address, name)
+    }
+
+    pub fn connect_with(config: Arc<ClientConfig>, address: SocketAddr, name: &str) -> Wire {
+        let stream = Self::handshake(config, address, name).unwrap();
         Wire::wrapping(stream.sock.try_clone().unwrap(), |_| stream)
     }
 }

@@ -30,8 +30,20 @@ impl Client {
     }
 
     pub async fn over(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Self {
-        let handshake =
-            h2::client::Builder::new().initial_connection_window_size(64 << 20).handshake(io);
+        Self::start(io, 65_535).await
+    }
+
+    /// `window` is each stream's.
+    pub async fn with_window(address: SocketAddr, window: u32) -> Self {
+        Self::start(TcpStream::connect(address).await.unwrap(), window).await
+    }
+
+    async fn start(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, window: u32) -> Self {
+        let mut builder = h2::client::Builder::new();
+        let handshake = builder
+            .initial_window_size(window)
+            .initial_connection_window_size(64 << 20)
+            .handshake(io);
         let (sender, connection) = handshake.await.unwrap();
         tokio::spawn(connection);
         Self(sender)
@@ -138,6 +150,19 @@ pub fn echoing(name: &'static str) -> App {
     backend(name, move |mut connection| async move {
         while let Some(Ok((request, reply))) = connection.accept().await {
             tokio::spawn(echo(name, request, reply));
+        }
+    })
+}
+
+/// Sends no head until it has the whole request.
+pub fn answering_at_the_end(name: &str) -> App {
+    backend(name, |mut connection| async move {
+        while let Some(Ok((request, mut reply))) = connection.accept().await {
+            tokio::spawn(async move {
+                let mut body = request.into_body();
+                while next_piece(&mut body).await.is_some() {}
+                reply.send_response(Response::new(()), true)
+            });
         }
     })
 }

@@ -133,3 +133,39 @@ fn a_backends_self_signed_certificate_can_be_its_own_authority() {
         assert_eq!(proxy.visit("u").status(), status);
     }
 }
+
+#[test]
+fn a_slow_http2_download_arrives_whole_through_a_drain_and_through_a_shutdown() {
+    const SIZE: usize = 4 << 20;
+    let (port, folder, [other]) = (Port::reserve(), tempfile::tempdir().unwrap(), apps());
+    std::fs::write(folder.path().join("file"), "x".repeat(SIZE)).unwrap();
+    let _app = nginx(format!("server {{ listen {port}; root {:?}; }}", folder.path()), &port);
+    let setup = Setup::of([&port]);
+    let drain = |proxy: &Proxy| {
+        let moved = setup.clone().listener("address: 127.0.0.2:0");
+        proxy.reload(
+            moved.backends([format!("{{address: '{port}', drain: true}}"), other.to_string()]),
+        );
+    };
+    for event in [&drain as &dyn Fn(&Proxy), &|proxy| proxy.signal(rustix::process::Signal::TERM)] {
+        let proxy = setup.start();
+        let options =
+            "-sS --http2-prior-knowledge --limit-rate 1M -o /dev/null -w %{size_download}\\n";
+        let mut curl =
+            Process::start(&mut program(format!("curl {options} http://{}/file", proxy.address)));
+        proxy.await_metric("requests_total", 1);
+        event(&proxy);
+        assert_eq!(curl.exit_status(), Some(0), "{}", curl.log());
+        curl.line(&SIZE.to_string());
+    }
+}
+
+#[test]
+fn grpc_calls_are_answered_while_other_users_streams_stall() {
+    let port = Port::reserve();
+    let _server = python_server("grpc_stall.py", &port);
+    let proxy = Setup::of([&port]).top("workers: 1").pool("backend_protocol: http2").start();
+    let report = run(&mut script("grpc_stall.py", format!("measure {}", proxy.address)), "").ok();
+    assert_has(&report, "while 4 streams stall");
+    print!("{report}");
+}

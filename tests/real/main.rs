@@ -7,6 +7,7 @@
 mod harness;
 
 mod apps;
+mod certificates;
 mod clients;
 mod conformance;
 mod crowd;

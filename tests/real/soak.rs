@@ -1,26 +1,47 @@
 //! A bounded chaos soak. `SOAK_RELOADS=1000` makes it the long one.
 
 use std::collections::HashSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustix::process::Signal;
 
-use crate::harness::http2::{Client, block_on};
+use crate::harness::http2::{Client, block_on, whole};
 use crate::harness::*;
 use crate::programs::*;
 
 /// Backends 0 and 1 are never touched. 2 is killed, 3 is frozen, and 4 comes and goes in the file.
 const KILLED: usize = 2;
 const FROZEN: usize = 3;
+const LARGE: usize = 1 << 20;
+
+fn read_slowly(wire: &mut Wire, user: &str) {
+    let head =
+        wire.send(format!("GET /large HTTP/1.1\r\nHost: a\r\nX-User: {user}\r\n\r\n")).head();
+    let_pass(200);
+    assert_eq!(wire.body(head.unwrap()).unwrap().body.len(), LARGE);
+}
+
+/// Of two responses that wait, one is read in the end and the other is abandoned.
+async fn read_slowly_over_http2(address: SocketAddr, user: &str) {
+    let (client, fields) = (Client::to(address).await, [("x-user", user)]);
+    let (read, _abandoned) =
+        (client.open("GET", "/large", &fields).await, client.open("GET", "/large", &fields).await);
+    tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    assert_eq!(whole(read.0).await.unwrap().body.len(), LARGE);
+}
 
 #[test]
 fn backends_die_freeze_and_return_while_the_file_is_rewritten() {
     let reloads: usize = std::env::var("SOAK_RELOADS").map_or(120, |count| count.parse().unwrap());
     let (ports, folder) = ([(); 5].map(|()| Port::reserve()), tempfile::tempdir().unwrap());
     let posts = folder.path().join("posts");
+    std::fs::write(folder.path().join("large"), vec![0; LARGE]).unwrap();
     let start = |port: &Port| {
         let server = format!(
-            "listen {port}; access_log {posts:?} id if=$arg_post; add_header X-App $server_port; return 200;"
+            "listen {port}; access_log {posts:?} id if=$arg_post; add_header X-App $server_port;
+             location / {{ return 200; }} location /large {{ root {:?}; }}",
+            folder.path()
         );
         nginx(format!("log_format id $arg_post; server {{ {server} }}"), port)
     };
@@ -52,7 +73,21 @@ fn backends_die_freeze_and_return_while_the_file_is_rewritten() {
         )
     };
     let (steady, streams, doomed) = (keys_of(&[0, 1]), keys_of(&[0, 1]), keys_of(&[KILLED]));
+    let [reader, uploader] = [0, 1].map(|index| steady[index].0.clone());
     let loads = [
+        Load::start(address, 2, move |wire, round| match round % 2 {
+            0 => read_slowly(wire, &reader),
+            _ => block_on(read_slowly_over_http2(address, &reader)),
+        }),
+        Load::start(address, 1, move |wire, _| {
+            // nginx answers on seeing the head, and then reads the body.
+            let head = format!(
+                "PUT / HTTP/1.1\r\nHost: a\r\nX-User: {uploader}\r\nContent-Length: {LARGE}"
+            );
+            assert_eq!(wire.ask(head + "\r\n\r\n").status(), 200);
+            wire.try_send(vec![0; LARGE]).unwrap();
+            let_pass(20);
+        }),
         Load::start(address, 2, move |wire, round| {
             let (user, owner) = &steady[round % steady.len()];
             assert_eq!(&wire.visit(user).app(), owner, "a key of an untouched backend moved");

@@ -134,8 +134,8 @@ impl Evidence {
         self.unanswered_users.add(attempt.user);
         self.unanswered_targets.add(attempt.target);
 
-        let is_probed_by_get = settings.health.active && settings.health.path.is_some();
-        let serves_others = is_probed_by_get || self.answered_users.has_other_than(attempt.user);
+        let answers_probes = settings.health.active && settings.health.sends_request();
+        let serves_others = answers_probes || self.answered_users.has_other_than(attempt.user);
         let is_one_user = serves_others && !self.unanswered_users.has_other_than(attempt.user);
         let serves_other_urls = answered_target != attempt.target
             && attempt.began < answered_at + ANSWERS_COUNT_FOR + longest_attempt(settings);

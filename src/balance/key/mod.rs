@@ -106,7 +106,7 @@ fn read<'a>(
         KeySource::PathSegment(number) => {
             http?.uri.path().split('/').nth(number.get().into())?.as_bytes().into()
         }
-        KeySource::Host => match http?.host {
+        KeySource::Host => match http?.host.strip_suffix('.').unwrap_or(http?.host) {
             host if host.bytes().any(|b| b.is_ascii_uppercase()) => {
                 host.as_bytes().to_ascii_lowercase().into()
             }
@@ -172,7 +172,7 @@ pub(crate) fn typed<'a>(
             Found::Text(first_element(text).into())
         }
         (_, Some(KeySource::Host | KeySource::Sni)) if settings.key.len() == 1 => {
-            Found::Text(text.to_ascii_lowercase().into())
+            Found::Text(text.strip_suffix(b".").unwrap_or(text).to_ascii_lowercase().into())
         }
         _ => Found::Text(text.into()),
     }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
-use crate::config::{self, Config, Host, KeySource, LogFormat, Protocol, Source};
+use crate::config::{self, BackendAddress, Config, Host, KeySource, LogFormat, Protocol, Source};
 use crate::control::Observer;
 use crate::proxy::Snapshot;
 use crate::telemetry::{Line, STDOUT, log};
@@ -39,7 +39,7 @@ fn say(text: &str) {
 }
 
 fn loopback(source: &Source) -> Option<SocketAddr> {
-    let Source::Address(address) = source else { return None };
+    let Source::Address(BackendAddress::Tcp(address)) = source else { return None };
     match &address.host {
         Host::Ip(ip) if ip.is_loopback() => Some(SocketAddr::new(*ip, address.port)),
         Host::Name(name) if name == "localhost" => Some((Ipv4Addr::LOCALHOST, address.port).into()),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::admin::DnsStatus;
 use crate::balance::Member;
-use crate::config::{self, Config, Host, HostPort, Source};
+use crate::config::{self, BackendAddress, Config, Host, HostPort, Source};
 use dns::Dns;
 
 /// What is known of the backends of one config. A reload builds a successor with
@@ -64,9 +64,10 @@ impl Discovery {
     }
 
     fn members_of(&self, line: &config::Backend) -> Vec<Member> {
-        let member = |address: HostPort, ips: &[IpAddr], weight, draining| {
+        let member = |address: BackendAddress, ips: &[IpAddr], weight, draining| {
             let placed = line.placed_at(&address, weight);
-            let sockets = ips.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect();
+            let socket = |&ip| Some(SocketAddr::new(ip, address.tcp()?.port));
+            let sockets = ips.iter().filter_map(socket).collect();
             Member {
                 placed: if draining { placed.with_weight(0) } else { placed },
                 address,
@@ -76,9 +77,9 @@ impl Discovery {
         let mut records = self.dns.records(&line.source);
         let line_port = match &line.source {
             Source::Address(address) => {
-                let ips = match &address.host {
-                    Host::Ip(ip) => std::slice::from_ref(ip),
-                    Host::Name(_) => records.next().map_or(&[][..], |(record, _)| &record.ips),
+                let ips = match address.tcp().map(|address| &address.host) {
+                    Some(Host::Ip(ip)) => std::slice::from_ref(ip),
+                    _ => records.next().map_or(&[][..], |(record, _)| &record.ips),
                 };
                 return vec![member(address.clone(), ips, 1, false)];
             }
@@ -88,7 +89,7 @@ impl Discovery {
         records
             .map(|(record, draining)| {
                 let address = HostPort::new(record.host.clone(), line_port.unwrap_or(record.port));
-                member(address, &record.ips, record.weight, draining)
+                member(BackendAddress::Tcp(address), &record.ips, record.weight, draining)
             })
             .collect()
     }

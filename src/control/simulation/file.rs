@@ -30,7 +30,7 @@ pub(super) struct File {
 
 /// Which machine a backend is, whatever its name.
 pub(super) fn server_of(backend: &Backend) -> usize {
-    usize::from(backend.address.port) - 1
+    usize::from(backend.address.tcp().unwrap().port) - 1
 }
 
 impl File {

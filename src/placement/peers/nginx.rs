@@ -28,6 +28,13 @@ impl Nginx {
 }
 
 fn split(address: &str) -> (&str, &str) {
+    // nginx hashes a Unix socket by its path alone. `unix:8080` is a host of that name.
+    if let Some((scheme, path)) = address.split_once(':')
+        && scheme.eq_ignore_ascii_case("unix")
+        && !path.bytes().all(|b| b.is_ascii_digit())
+    {
+        return (path, "");
+    }
     let parts = address.rsplit_once(':');
     parts.filter(|(_, port)| port.bytes().all(|b| b.is_ascii_digit())).unwrap_or((address, ""))
 }

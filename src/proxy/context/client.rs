@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use http::HeaderValue;
+
 use super::drain::DrainWatcher;
 use super::worker::{ConnectionId, Worker};
 use crate::clock::Time;
@@ -24,6 +26,8 @@ pub(crate) struct Client {
     /// In lower case.
     pub server_name: Option<Box<str>>,
     pub over_tls: bool,
+    /// Of the certificate that it has shown, if the listener has `client_ca`.
+    pub subject: Option<Box<HeaderValue>>,
 }
 
 impl Client {

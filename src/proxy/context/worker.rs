@@ -25,7 +25,7 @@ const UPKEEP: Duration = Duration::from_millis(100);
 pub(crate) type View = Rc<Arc<Snapshot>>;
 
 /// Ties one connection's debug events together: its worker's number, and its own on that worker.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 pub(crate) struct ConnectionId(u32, u32);
 
 impl fmt::Display for ConnectionId {

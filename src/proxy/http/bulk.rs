@@ -8,8 +8,8 @@ use bytes::Bytes;
 use http::Version;
 
 use super::context::RequestContext;
-use super::monitor::CloseMode;
-use super::streaming::Transfer;
+use super::monitor::{CloseMode, HANGUP_GRACE};
+use super::transfer::Transfer;
 use crate::clock::Time;
 use crate::proxy::failure::Failure;
 use crate::proxy::net::{Pump, Stream, Timer};
@@ -65,8 +65,12 @@ impl BulkTransfer {
             {
                 return Poll::Ready(Err(Cut::ClientLeft));
             }
-            ready!(timer.poll_until(last_active + *timeouts.idle, cx));
-            Poll::Ready(Err(Cut::Failed(Failure::Idle)))
+            let has_hung_up = !client.unread().is_empty() && client.poll_hangup(cx).is_ready();
+            let (timeout, cut) = match has_hung_up && !pump.is_holding(client) {
+                true => (HANGUP_GRACE, Cut::ClientLeft),
+                false => (*timeouts.idle, Cut::Failed(Failure::Idle)),
+            };
+            timer.poll_until(last_active + timeout, cx).map(|()| Err(cut))
         })
         .await;
 

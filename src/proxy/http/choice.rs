@@ -12,6 +12,7 @@ use crate::balance::key::{self, Found, HttpSources, Sources, forwarded};
 use crate::balance::{Pool, Selection};
 use crate::proxy::context::RequestStats;
 use crate::proxy::failure::Failure;
+use crate::proxy::message::fields::Hop;
 use crate::proxy::routing::{Listener, select};
 
 /// The backend for a request, and what its key means for the request and the response.
@@ -27,13 +28,12 @@ pub(super) struct Choice<'a> {
 #[inline]
 pub(super) async fn choose<'a>(
     pool: &'a Pool,
-    listener: &Listener,
+    (listener, hop): (&Listener, &Hop<'_>),
     head: &Parts,
     host: &str,
     (connection, stats): (&Connection, &mut RequestStats),
 ) -> Result<Choice<'a>, Failure> {
     let (settings, now, peer) = (&*pool.settings, stats.started, connection.address.ip());
-    let hop = connection.hop(listener);
     let client = if hop.trusted {
         forwarded::client(peer, &head.headers, |hop| listener.settings.trusts(hop))
     } else {

@@ -9,7 +9,7 @@ use std::task::{Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderValue;
+use http::{HeaderValue, Version};
 
 use super::affinity::Affinity;
 use super::monitor::{CloseMode, MonitoredStream, WriteState};
@@ -37,6 +37,8 @@ pub(super) struct Connection {
     /// How long the client may leave a response unread. The last request's pool sets it.
     pub write_timeout: Cell<Duration>,
     open_requests: Cell<u32>,
+    /// Uploads that go on after their responses.
+    open_uploads: Cell<u32>,
     last_active: Cell<Time>,
     /// The driver's task, if the requests run in other tasks.
     driver: OnceCell<Waker>,
@@ -60,6 +62,7 @@ impl Connection {
             timeouts: timeouts.into(),
             write_timeout: Cell::new(*timeouts.keep_alive),
             open_requests: Cell::new(0),
+            open_uploads: Cell::new(0),
             last_active: Time::now().into(),
             driver: OnceCell::new(),
         })
@@ -70,13 +73,14 @@ impl Connection {
         stream: &'a mut Stream,
         may_queue: bool,
     ) -> MonitoredStream<'a> {
-        MonitoredStream { stream, state: &self.writes, may_queue }
+        MonitoredStream::new(stream, &self.writes, may_queue)
     }
 
     #[inline]
     pub(super) fn hop(&self, listener: &Listener) -> Hop<'_> {
         let trusted = listener.settings.trusts(self.address.ip());
-        Hop { peer: &self.address_text, trusted, over_tls: self.over_tls }
+        let (over_tls, subject) = (self.over_tls, self.subject.as_deref());
+        Hop { peer: &self.address_text, trusted, over_tls, subject }
     }
 
     pub(super) fn close_with(&self, mode: CloseMode) {
@@ -87,10 +91,21 @@ impl Connection {
         self.last_active.set(now);
     }
 
-    /// When the last request ended. `None` while one is open.
+    /// When the last request ended. `None` while one is open, or an upload is.
     #[inline]
     pub(super) fn idle_since(&self) -> Option<Time> {
-        (self.open_requests.get() == 0).then(|| self.last_active.get())
+        (self.open_requests.get() + self.open_uploads.get() == 0).then(|| self.last_active.get())
+    }
+
+    pub(super) fn has_open_request(&self) -> bool {
+        self.open_requests.get() > 0
+    }
+
+    #[inline]
+    fn wake_if_idle(&self) {
+        if let (Some(_), Some(driver)) = (self.idle_since(), self.driver.get()) {
+            driver.wake_by_ref();
+        }
     }
 
     /// Wakes this task each time that the last open request ends.
@@ -182,9 +197,7 @@ impl OpenRequest {
     pub(super) fn release(&mut self) {
         if std::mem::take(&mut self.is_counted) {
             self.open_requests.update(|open| open - 1);
-            if let (0, Some(driver)) = (self.open_requests.get(), self.driver.get()) {
-                driver.wake_by_ref();
-            }
+            self.wake_if_idle();
         }
     }
 }
@@ -200,5 +213,51 @@ impl Deref for OpenRequest {
 impl Drop for OpenRequest {
     fn drop(&mut self) {
         self.release();
+    }
+}
+
+/// Keeps a connection busy while the client sends the rest of a request that has been answered.
+pub(super) struct OpenUpload {
+    connection: Rc<Connection>,
+    version: Version,
+    is_counted: bool,
+}
+
+impl OpenUpload {
+    pub(super) fn new(request: &OpenRequest, version: Version) -> Self {
+        request.open_uploads.update(|open| open + 1);
+        Self { connection: request.connection.clone(), version, is_counted: true }
+    }
+
+    /// Whether the connection's next request can be found only by reading this one to its end.
+    pub(super) fn shares_framing(&self) -> bool {
+        self.version != Version::HTTP_2
+    }
+
+    /// The client has sent all of it.
+    pub(super) fn complete(&mut self) {
+        if std::mem::take(&mut self.is_counted) {
+            self.open_uploads.update(|open| open - 1);
+            self.note_activity(Time::now());
+            self.wake_if_idle();
+        }
+    }
+}
+
+impl Deref for OpenUpload {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.connection
+    }
+}
+
+impl Drop for OpenUpload {
+    fn drop(&mut self) {
+        // The rest of the body must never be read as a request.
+        if self.is_counted && self.shares_framing() {
+            self.writes.close_mode.update(|mode| mode.or(Some(CloseMode::Linger)));
+        }
+        self.complete();
     }
 }

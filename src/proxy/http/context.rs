@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::{Request, Version};
+use http::{Method, Request, Version};
 use http_body::Body;
 
 use super::connection::OpenRequest;
@@ -25,6 +25,17 @@ pub(super) struct RequestContext {
     pub is_last: bool,
     /// Whether the client had more to send when the response began.
     pub has_unread_body: bool,
+    pub upload_fate: UploadFate,
+    pub is_head: bool,
+}
+
+/// What becomes of an upload that is unfinished when its response ends.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum UploadFate {
+    Dropped,
+    Forwarded,
+    /// It is forwarded if it comes, but the client was never sent the `100 Continue` it asked for.
+    Uninvited,
 }
 
 impl RequestContext {
@@ -41,6 +52,8 @@ impl RequestContext {
             is_grpc: request.version() == Version::HTTP_2 && fields::is_grpc(request.headers()),
             is_last: fields::asks_to_close(request),
             has_unread_body: !request.body().is_end_stream(),
+            upload_fate: UploadFate::Dropped,
+            is_head: request.method() == Method::HEAD,
             connection,
         }
     }
@@ -60,7 +73,7 @@ impl RequestContext {
         self.stats.close(now);
         self.connection.note_activity(now);
         match (self.version, failure) {
-            // Release the connection now, so that its idle timer covers a client that never reads
+            // Release the connection now, so that its driver times out a client that never reads
             // the last frame. An HTTP/1 connection stays with hyper until that has dropped the body.
             (Version::HTTP_2, _) => self.connection.release(),
             (_, None) => {}

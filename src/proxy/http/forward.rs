@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::StatusCode;
@@ -14,19 +14,20 @@ use crate::clock::Time;
 use crate::config;
 use crate::proxy::context::{ConnectionId, RequestStats, Worker};
 use crate::proxy::failure::{Failure, Retry};
-use crate::proxy::message::{RequestHead, Upload};
-use crate::proxy::upstream::http1::PrivateConnections;
-use crate::proxy::upstream::{BackendConnections, Exchange, Party};
+use crate::proxy::message::{RequestHead, Upload, upgrade};
+use crate::proxy::upstream::{BackendConnections, Exchange, Party, Sharing};
 
 /// How often one backend is offered a request that its connections keep dropping or refusing.
 const TRIES_PER_BACKEND: u32 = 3;
+
+/// How long an upload is withheld for a backend that does not answer `Expect: 100-continue`.
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// All of a request but its body. It does not change between tries.
 pub(super) struct UpstreamRequest {
     pub connection: ConnectionId,
     pub head: RequestHead,
-    /// Set if the client has logged in its connection, so that it must not use a shared one.
-    pub private: Option<Rc<PrivateConnections>>,
+    pub sharing: Sharing,
     /// How long the client may pause in its upload.
     pub upload_timeout: Duration,
     pub may_upgrade: bool,
@@ -127,7 +128,7 @@ pub(super) async fn on_backend(
         let failure = match Exchange::start(
             &connections,
             settings,
-            (&request.head, request.private.as_ref()),
+            (&request.head, &request.sharing),
             upload,
             tries > 1,
             &mut now,
@@ -140,7 +141,10 @@ pub(super) async fn on_backend(
                 match poll_fn(|cx| wait.poll(cx, &mut exchange, upload)).await {
                     Ok(head)
                         if head.status == StatusCode::SWITCHING_PROTOCOLS
-                            && !request.may_upgrade =>
+                            && !upgrade::is_accepted_offer(
+                                &request.head.headers,
+                                &head.headers,
+                            ) =>
                     {
                         Failure::BadUpgrade
                     }
@@ -184,12 +188,20 @@ impl Wait<'_> {
         exchange: &mut Exchange,
         upload: &mut Upload,
     ) -> Poll<Result<Parts, Failure>> {
-        let progress = exchange.poll_send(cx, upload)?;
+        let mut progress = exchange.poll_send(cx, upload)?;
         if let Poll::Ready(head) = exchange.poll_head(cx) {
             return Poll::Ready(head);
         }
         if !std::mem::take(&mut self.first) && progress.advanced {
             self.since = Time::now();
+        }
+        if upload.is_withheld() {
+            if exchange.awaits_continue() {
+                ready!(exchange.timer().poll_until(self.since + CONTINUE_TIMEOUT, cx));
+            }
+            upload.release();
+            self.since = Time::now();
+            progress = exchange.poll_send(cx, upload)?;
         }
         let timeouts = &self.settings.timeouts;
         let (timeout, failure) = match progress.waiting_for {

@@ -4,7 +4,6 @@
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -12,18 +11,20 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::body::{Takeover, Upgrade};
 use super::bulk::BulkTransfer;
+use super::close::{LINGER_SILENCE, close, linger};
 use super::connection::{Connection, OpenRequest};
-use super::monitor::CloseMode;
-use super::{close, request};
+use super::escape::{Framing, TargetEscaper};
+use super::monitor::{CloseMode, HANGUP_GRACE};
+use super::request;
 use crate::clock::Time;
 use crate::proxy::failure::Failure;
 use crate::proxy::message::MAX_HEAD_BYTES;
-use crate::proxy::net::{Stream, Subscription, Timer, end_of_round, with_scratch};
+use crate::proxy::net::{Stream, Subscription, Timer, end_of_round};
 use crate::proxy::routing::ClientError;
 use crate::proxy::tunnel::Tunnel;
 
@@ -32,8 +33,6 @@ const BUFFER_BYTES: usize = MAX_HEAD_BYTES + (8 << 10);
 /// If a client's requests come this close together, hyper keeps its socket for this long after each.
 /// Setting hyper up costs more than holding its buffers for so short a time.
 const BUSY_WINDOW: Duration = Duration::from_millis(200);
-const LINGER_SILENCE: Duration = Duration::from_secs(2);
-const LINGER_TOTAL: Duration = Duration::from_secs(30);
 const LAST_RESPONSE: &str = "it has carried its last response";
 const REQUEST_TIMEOUT: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\
     Proxy-Status: stickler; error=http_request_error\r\nContent-Length: 0\r\n\r\n";
@@ -48,6 +47,8 @@ enum Stop {
     Bulk(Box<BulkTransfer>),
     Upgraded(Box<Upgrade>),
     Failed(hyper::Error),
+    /// The client has closed while hyper was not reading.
+    HungUp,
     SlowHead,
     SlowReader,
 }
@@ -91,24 +92,32 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
     let is_busy =
         connection.writes.has_written.get() && connection.idle_since().is_some_and(is_recent);
     let (has_begun, takeover) = (&Cell::new(false), &RefCell::new(None));
+    let framing = &Framing::default();
     let service = service_fn(|request| {
+        framing.follow(&request);
         has_begun.set(true);
         Box::pin(request::handle(OpenRequest::new(connection), request).map(|mut response| {
             takeover.replace(response.body_mut().split_takeover());
             Ok::<_, Infallible>(response)
         }))
     });
+    let stream = TargetEscaper::new(connection.monitor(stream, is_busy), framing);
     let mut hyper = hyper::server::conn::http1::Builder::new()
         .header_read_timeout(None)
         .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(BUFFER_BYTES)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(connection.monitor(stream, is_busy)), service);
+        .serve_connection(TokioIo::new(stream), service);
 
     let (mut head_deadline, mut subscription) = (None, None);
     let stop = poll_fn(|cx| {
-        if let Poll::Ready(result) = hyper.poll_without_shutdown(cx) {
-            return Poll::Ready(result.map_or_else(Stop::Failed, |()| Stop::Finished));
+        match hyper.poll_without_shutdown(cx) {
+            Poll::Ready(Err(error)) => return Poll::Ready(Stop::Failed(error)),
+            // hyper can be done with a connection before it has flushed its last response.
+            Poll::Ready(Ok(())) if connection.write_deadline().is_none() => {
+                return Poll::Ready(Stop::Finished);
+            }
+            _ => {}
         }
         if let Some(deadline) = connection.write_deadline() {
             let takeover = &mut takeover.borrow_mut();
@@ -125,15 +134,23 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
         {
             return Poll::Ready(Stop::Bulk(bulk));
         }
-        let Some(idle_since) = connection.idle_since() else { return Poll::Pending };
-        if is_busy && connection.writes.close_mode.get().is_none() {
+        let Some(idle_since) = connection.idle_since() else {
+            // hyper passes on the trailers of an answered request only when it is dropped.
+            if !connection.has_open_request() && framing.has_read_past_request() {
+                return Poll::Ready(Stop::Idle);
+            }
+            return poll_hangup(cx, connection, timer).map(|()| Stop::HungUp);
+        };
+        if is_busy && !framing.is_lost() && connection.writes.close_mode.get().is_none() {
             ready!(timer.poll_until(idle_since + BUSY_WINDOW, cx));
         }
         Poll::Ready(Stop::Idle)
     })
     .await;
     let parts = hyper.into_parts();
-    let stream = parts.io.into_inner().stream;
+    let escaper = parts.io.into_inner();
+    let stream = escaper.inner.stream;
+    stream.put_back(&escaper.held);
     stream.put_back(&parts.read_buf);
     // A takeover flushes the last queued write itself, under its own deadlines.
     match (stop, takeover.take()) {
@@ -149,6 +166,18 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
             if flushed.await { stop } else { Stop::SlowReader }
         }
     }
+}
+
+/// For a connection that is not idle. An upload whose response has been sent is not given up, since
+/// its client may close as soon as it has written it.
+#[inline]
+fn poll_hangup(cx: &mut Context<'_>, connection: &Connection, timer: &mut Timer) -> Poll<()> {
+    if !connection.has_open_request() {
+        connection.wake_when_idle(cx.waker());
+        return Poll::Pending;
+    }
+    let hung_up_at = connection.writes.hung_up_at.get();
+    hung_up_at.map_or(Poll::Pending, |since| timer.poll_until(since + HANGUP_GRACE, cx))
 }
 
 /// Ready when a client that is not reading must be given up. A takeover holds a backend while it
@@ -194,11 +223,15 @@ async fn end(mut stream: Stream, connection: &Connection, stop: Stop) {
                 true => connection.report_error(ClientError::HeadTooLarge, Failure::HeadTooLarge),
                 false => connection.report_error(ClientError::BadRequest, error),
             }
-            linger(stream).await;
+            linger(stream, Time::ZERO).await;
         }
-        (Stop::Failed(_), _) => {}
-        (_, Some(CloseMode::Linger)) => linger(stream).await,
-        _ if !stream.unread().is_empty() => linger(stream).await,
+        (Stop::Failed(_) | Stop::HungUp, _) => {}
+        (_, Some(CloseMode::EndOfBody)) => {
+            stream.close_on_drop();
+            linger(stream, Time::ZERO).await;
+        }
+        (_, Some(CloseMode::Linger)) => linger(stream, Time::ZERO).await,
+        _ if !stream.unread().is_empty() => linger(stream, Time::ZERO).await,
         _ => close(stream).await,
     }
 }
@@ -211,26 +244,8 @@ fn close_reason(stop: &Stop, close_mode: Option<CloseMode>) -> Option<&'static s
         (_, Some(CloseMode::Abrupt | CloseMode::Reset)) => "the response was cut short",
         (Stop::SlowHead, _) => "the request head came too slowly",
         (Stop::Failed(error), _) if error.is_parse() => "the request is malformed",
-        (Stop::Failed(_), _) => "the client has left",
+        (Stop::Failed(_) | Stop::HungUp, _) => "the client has left",
         (_, Some(CloseMode::Linger)) => "the request body was not all read",
         _ => LAST_RESPONSE,
     })
-}
-
-/// Ends our side, then reads and drops what the client still sends, for a bounded time.
-async fn linger(mut stream: Stream) {
-    let drain = async {
-        stream.shutdown().await.ok()?;
-        loop {
-            let read = poll_fn(|cx| {
-                with_scratch(usize::MAX, |scratch| {
-                    Pin::new(&mut stream).poll_read(cx, scratch).map_ok(|()| scratch.filled().len())
-                })
-            });
-            if timeout(LINGER_SILENCE, read).await.ok()?.ok()? == 0 {
-                return Some(());
-            }
-        }
-    };
-    let _ = timeout(LINGER_TOTAL, drain).await;
 }

@@ -5,14 +5,15 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use hyper::rt::Executor;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
+use super::close::{LINGER_SILENCE, linger};
 use super::connection::{Connection, OpenRequest};
+use super::delivery::{Delivery, TrackedBody};
 use super::request;
 use crate::clock::Time;
 use crate::proxy::message::MAX_HEAD_BYTES;
@@ -28,10 +29,6 @@ const SEND_BUFFER_BYTES: usize = 64 << 10;
 /// Streams that a client may open and reset before they are even looked at.
 const MAX_UNSEEN_RESETS: usize = MAX_STREAMS as usize;
 
-/// After GOAWAY, with no request open: how long a silence ends the connection. The tails of
-/// responses may still be draining, and a client may never acknowledge.
-const GOAWAY_TIMEOUT: Duration = Duration::from_secs(2);
-
 #[derive(Clone, Copy)]
 struct OnThisWorker;
 
@@ -42,10 +39,45 @@ impl<F: Future + 'static> Executor<F> for OnThisWorker {
 }
 
 pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>) {
-    let shared = connection.clone();
-    let service = service_fn(move |request| {
-        Box::pin(request::handle(OpenRequest::new(&shared), request).map(Ok::<_, Infallible>))
+    let driver = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+    connection.wake_when_idle(&driver);
+    let delivery = Delivery::new(driver);
+    let stop = run_hyper(&mut stream, &connection, &delivery).await;
+    connection.id.log_close(match stop {
+        Stop::Finished { has_sent_goaway: false } => "the client has closed it",
+        Stop::Finished { .. } | Stop::Unacknowledged => connection.idle_reason(),
+        Stop::Failed => "the client has left or broken the protocol",
+        Stop::SlowReader => "the client stopped reading",
     });
+    if let Stop::Finished { .. } = stop
+        && Time::now() < delivery.read_by()
+    {
+        linger(stream, delivery.read_by()).await;
+    }
+}
+
+enum Stop {
+    Finished {
+        has_sent_goaway: bool,
+    },
+    /// The client has all its responses, and has not acknowledged the GOAWAY.
+    Unacknowledged,
+    Failed,
+    SlowReader,
+}
+
+async fn run_hyper(
+    stream: &mut Stream,
+    connection: &Rc<Connection>,
+    delivery: &Rc<Delivery>,
+) -> Stop {
+    let service =
+        service_fn(|request| {
+            let delivery = delivery.clone();
+            Box::pin(request::handle(OpenRequest::new(connection), request).map(|response| {
+                Ok::<_, Infallible>(response.map(|body| TrackedBody(body, delivery)))
+            }))
+        });
     let hyper = hyper::server::conn::http2::Builder::new(OnThisWorker)
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_UNSEEN_RESETS)
@@ -54,56 +86,64 @@ pub(super) async fn serve(mut stream: Stream, connection: Rc<Connection>) {
         .max_send_buf_size(SEND_BUFFER_BYTES)
         // HTTP/2 counts a head differently, so the common limit is applied to each request.
         .max_header_list_size(2 * MAX_HEAD_BYTES as u32)
-        .serve_connection(TokioIo::new(connection.monitor(&mut stream, true)), service);
-    let mut hyper = pin!(hyper);
-    let mut timer = Timer::default();
-    let mut has_sent_goaway = false;
-    let reason = poll_fn(|cx| {
-        connection.wake_when_idle(cx.waker());
+        .serve_connection(TokioIo::new(connection.monitor(stream, true)), service);
+    let (mut hyper, mut timer, mut goaway_at) = (pin!(hyper), Timer::default(), None);
+    poll_fn(|cx| {
         loop {
-            if let Poll::Ready(result) = hyper.as_mut().poll(cx) {
-                if let Some(reason) = result.as_ref().err().and_then(protocol_error) {
-                    connection
-                        .report_error(ClientError::BadRequest, format_args!("HTTP/2: {reason}"));
+            let result = hyper.as_mut().poll(cx);
+            delivery.update(connection.write_timeout.get());
+            match result {
+                Poll::Ready(Ok(())) => {
+                    return Poll::Ready(Stop::Finished { has_sent_goaway: goaway_at.is_some() });
                 }
-                return Poll::Ready(match result {
-                    Err(_) => "the client has left or broken the protocol",
-                    Ok(()) if has_sent_goaway => connection.idle_reason(),
-                    Ok(()) => "the client has closed it",
-                });
+                Poll::Ready(Err(error)) => {
+                    if let Some(reason) = protocol_error(&error) {
+                        connection.report_error(
+                            ClientError::BadRequest,
+                            format_args!("HTTP/2: {reason}"),
+                        );
+                    }
+                    return Poll::Ready(Stop::Failed);
+                }
+                Poll::Pending => {}
             }
-            if has_sent_goaway && connection.writes.has_written.take() {
-                connection.note_activity(Time::now());
+            let (deadline, stop) = next_deadline(connection, delivery, goaway_at);
+            match (timer.poll_until(deadline, cx), stop) {
+                (Poll::Ready(()), Some(stop)) => return Poll::Ready(stop),
+                (Poll::Ready(()), None) => {}
+                _ if goaway_at.is_none() && connection.drain.listener.is_draining() => {}
+                _ => return Poll::Pending,
             }
-            let quiet_for = if has_sent_goaway {
-                GOAWAY_TIMEOUT
-            } else {
-                *connection.timeouts.get().keep_alive
-            };
-            let (deadline, is_fatal) = match (connection.write_deadline(), connection.idle_since())
-            {
-                (Some(deadline), _) => (deadline, true),
-                (None, Some(idle_since)) => (idle_since + quiet_for, has_sent_goaway),
-                (None, None) => (Time::NEVER, false),
-            };
-            let is_due = timer.poll_until(deadline, cx).is_ready();
-            if is_due && is_fatal {
-                let is_blocked = connection.write_deadline().is_some();
-                return Poll::Ready(if is_blocked {
-                    "the client stopped reading"
-                } else {
-                    connection.idle_reason()
-                });
-            }
-            if has_sent_goaway || !(is_due || connection.drain.listener.is_draining()) {
-                return Poll::Pending;
-            }
-            has_sent_goaway = true;
+            goaway_at = Some(Time::now());
             hyper.as_mut().graceful_shutdown();
         }
     })
-    .await;
-    connection.id.log_close(reason);
+    .await
+}
+
+/// When the connection must next be acted on: by stopping, or if there is no `Stop`, by a GOAWAY.
+#[inline]
+fn next_deadline(
+    connection: &Connection,
+    delivery: &Delivery,
+    goaway_at: Option<Time>,
+) -> (Time, Option<Stop>) {
+    if let Some(deadline) = connection.write_deadline() {
+        return (deadline, Some(Stop::SlowReader));
+    }
+    // An open request has timeouts of its own.
+    let Some(idle_since) = connection.idle_since() else { return (Time::NEVER, None) };
+    if let Some(since) = delivery.waiting_since() {
+        return (since + connection.write_timeout.get(), Some(Stop::SlowReader));
+    }
+    let quiet_since = idle_since.max(delivery.last_progress());
+    match goaway_at {
+        None => (quiet_since + *connection.timeouts.get().keep_alive, None),
+        Some(goaway_at) => {
+            let silent_for_long = quiet_since.max(goaway_at) + LINGER_SILENCE;
+            (silent_for_long.max(delivery.read_by()), Some(Stop::Unacknowledged))
+        }
+    }
 }
 
 fn protocol_error(error: &hyper::Error) -> Option<h2::Reason> {

@@ -5,9 +5,12 @@ mod affinity;
 mod body;
 mod bulk;
 mod choice;
+mod close;
 mod connection;
 mod context;
 mod cookie;
+mod delivery;
+pub(crate) mod escape;
 mod forward;
 mod http1;
 mod http2;
@@ -16,15 +19,14 @@ mod monitor;
 mod replicate;
 mod request;
 mod response;
+mod spelling;
 mod streaming;
-
-use std::time::Duration;
-
-use tokio::io::AsyncWriteExt;
+mod transfer;
 
 use super::context::ClientStream;
 use super::net::Stream;
 use super::routing::ClientError;
+use close::close;
 use connection::Connection;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -70,11 +72,4 @@ async fn read_preface(stream: &mut Stream, connection: &Connection) -> Option<bo
         connection.report_error(ClientError::Timeout, "the preface outlasted timeouts.request_head")
     })
     .ok()?
-}
-
-/// Closes in an orderly way. TLS needs a message for that; TCP sends its FIN when it is dropped.
-async fn close(mut stream: Stream) {
-    if stream.is_tls() {
-        let _ = tokio::time::timeout(Duration::from_secs(5), stream.shutdown()).await;
-    }
 }

@@ -1,25 +1,31 @@
-//! The client's stream as hyper gets it. hyper has no timeout for writes, so this records when one
-//! has to wait, and the connection's driver enforces the timeout.
+//! The client's stream as hyper gets it. hyper has no timeout for writes, and does not see a client
+//! leave while it has no reason to read. This records both, for the connection's driver to act on.
 
 use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::clock::Time;
 use crate::proxy::net::Stream;
 
+/// How long a client that has closed its side is served while nothing moves. It may have sent all
+/// its requests ahead, and be waiting for the responses.
+pub(super) const HANGUP_GRACE: Duration = Duration::from_millis(500);
+
 /// What a connection's driver knows of hyper's writes, and how the last of them is to be made.
 #[derive(Default)]
 pub(super) struct WriteState {
     /// When a write first had to wait, if none has succeeded since.
     pub blocked_since: Cell<Option<Time>>,
-    /// Set by each write. The HTTP/2 driver clears it to see whether there are more.
     pub has_written: Cell<bool>,
     /// Set once the present response is known to be an HTTP/1 connection's last.
     pub close_mode: Cell<Option<CloseMode>>,
+    /// When the client was seen to have closed, if nothing has been read or written since.
+    pub hung_up_at: Cell<Option<Time>>,
 }
 
 /// How an HTTP/1 connection is closed.
@@ -29,6 +35,8 @@ pub(super) enum CloseMode {
     Immediate,
     /// The client may still be sending, and closing on unread bytes would reset the response away.
     Linger,
+    /// The close is what ends the body. Until that is whole, any close is a reset, even a crash.
+    EndOfBody,
     /// The response was cut short, and its framing shows that.
     Abrupt,
     /// The response was cut short, and only a reset shows that.
@@ -37,12 +45,18 @@ pub(super) enum CloseMode {
 
 pub(super) struct MonitoredStream<'a> {
     pub stream: &'a mut Stream,
-    pub state: &'a WriteState,
+    state: &'a WriteState,
     /// Whether hyper will go on polling after a response, as [`Stream::queue_write`] needs.
-    pub may_queue: bool,
+    may_queue: bool,
+    /// Whether the last read had to wait, so that hyper will see a close by itself.
+    is_reading: bool,
 }
 
-impl MonitoredStream<'_> {
+impl<'a> MonitoredStream<'a> {
+    pub(super) fn new(stream: &'a mut Stream, state: &'a WriteState, may_queue: bool) -> Self {
+        Self { stream, state, may_queue, is_reading: false }
+    }
+
     #[inline]
     fn note<T>(&self, write: Poll<T>) -> Poll<T> {
         let blocked = &self.state.blocked_since;
@@ -52,7 +66,10 @@ impl MonitoredStream<'_> {
 
     #[inline]
     fn note_write(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        self.state.has_written.update(|wrote| wrote || write.is_ready());
+        if write.is_ready() {
+            self.state.has_written.set(true);
+            self.state.hung_up_at.set(None);
+        }
         self.note(write)
     }
 }
@@ -64,7 +81,10 @@ impl AsyncRead for MonitoredStream<'_> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_read(cx, buffer)
+        let read = Pin::new(&mut *self.stream).poll_read(cx, buffer);
+        self.is_reading = read.is_pending();
+        self.state.hung_up_at.set(None);
+        read
     }
 }
 
@@ -85,6 +105,10 @@ impl AsyncWrite for MonitoredStream<'_> {
     ) -> Poll<io::Result<usize>> {
         let write = match self.state.close_mode.get() {
             Some(CloseMode::Immediate) => self.stream.poll_write_last(cx, pieces),
+            Some(CloseMode::EndOfBody) => {
+                self.stream.reset_on_drop();
+                Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces)
+            }
             None if self.may_queue && self.stream.queue_write(cx, pieces) => {
                 Poll::Ready(Ok(pieces.iter().map(|piece| piece.len()).sum()))
             }
@@ -99,6 +123,10 @@ impl AsyncWrite for MonitoredStream<'_> {
 
     #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper flushes each time that it is polled.
+        if !self.is_reading && self.stream.poll_hangup(cx).is_ready() {
+            self.state.hung_up_at.update(|since| since.or_else(|| Some(Time::now())));
+        }
         let flush = Pin::new(&mut *self.stream).poll_flush(cx);
         self.note(flush)
     }
@@ -125,7 +153,7 @@ mod tests {
                 tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             }
             let state @ WriteState { blocked_since, .. } = &WriteState::default();
-            let mut watched = MonitoredStream { stream: &mut stream, state, may_queue: true };
+            let mut watched = MonitoredStream::new(&mut stream, state, true);
             let end = poll_fn(|cx| Poll::Ready(Pin::new(&mut watched).poll_shutdown(cx))).await;
             assert!(end.is_pending() && blocked_since.get().is_some());
         });

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use http::header::EXPECT;
 use http::{Method, StatusCode};
 use tokio::sync::mpsc;
 
@@ -50,6 +51,7 @@ pub(super) async fn serve(
         let body = collect(upload, &request, settings).await;
         let body = body.inspect_err(|&failure| stats.refuse(pool, worker.id, failure))?;
         set_length(&mut request.head.headers, &request.head.method, Some(body.len() as u64));
+        request.head.headers.remove(EXPECT);
         let first = candidates.front().cloned();
         let written = write(
             Write { request, body, settings: settings.clone(), candidates: candidates.into() },
@@ -72,6 +74,7 @@ async fn collect(
     let limit = settings.replication.max_body.0;
     let mut body = BytesMut::new();
     upload.stop_buffering();
+    upload.release();
     while upload.length().unwrap_or(body.len() as u64) <= limit {
         let frame =
             tokio::time::timeout(request.upload_timeout, poll_fn(|cx| upload.poll_frame(cx))).await;

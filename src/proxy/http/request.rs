@@ -1,10 +1,13 @@
 //! The way of one request: check it, route it, select a backend, forward it, and respond.
 
+use std::future::poll_fn;
 use std::hash::BuildHasher;
+use std::task::Poll;
+use std::time::Duration;
 
-use http::header::HOST;
+use http::header::{EXPECT, HOST};
 use http::request::Parts;
-use http::{HeaderValue, Request, Response, Version};
+use http::{HeaderValue, Method, Request, Response, Version};
 use hyper::body::Incoming;
 use rustc_hash::FxBuildHasher;
 
@@ -16,14 +19,19 @@ use super::forward::{self, UpstreamRequest};
 use super::{local, replicate, response};
 use crate::config::{self, BackendProtocol};
 use crate::proxy::failure::Failure;
+use crate::proxy::message::fields::Hop;
 use crate::proxy::message::target::{self, INVALID_HOST};
-use crate::proxy::message::{RequestHead, Upload, fields};
-use crate::proxy::routing::{ClientError, Listener};
+use crate::proxy::message::{RequestHead, Upload, fields, upgrade};
+use crate::proxy::routing::ClientError;
+use crate::proxy::upstream::Sharing;
 
 /// How much of a body is buffered for another try. An HTTP/2 backend can refuse a request after a
 /// whole flow-control window of it has been sent.
 const REPLAY_HTTP1: usize = 68 << 10;
 const REPLAY_HTTP2: usize = 4 << 20;
+
+/// How long to wait for the first byte or the end of a body whose method seldom has one.
+const UNLIKELY_BODY_WAIT: Duration = Duration::from_millis(200);
 
 pub(super) async fn handle(
     connection: OpenRequest,
@@ -50,7 +58,10 @@ pub(super) async fn handle(
     let authority = or_respond!(target::check(&mut head).inspect_err(rejected));
     let host = authority.as_ref().map_or(Some(""), |it| target::host_of(it.as_bytes()));
     let host = or_respond!(host.ok_or(INVALID_HOST).inspect_err(rejected));
-    if let Some(port) = listener.settings.redirect_to_https.port() {
+    let hop = connection.hop(listener);
+    if let Some(port) = listener.settings.redirect_to_https.port()
+        && !(listener.has_pool() && hop.is_secure(&head.headers))
+    {
         let redirect = or_respond!(local::redirect(host, port, &head.uri));
         return response::local(context, redirect);
     }
@@ -59,11 +70,18 @@ pub(super) async fn handle(
     connection.write_timeout.set(*pool.settings.timeouts.idle);
 
     let client = (connection, &mut context.stats);
-    let mut choice = or_respond!(choice::choose(pool, listener, &head, host, client).await);
+    let mut choice = or_respond!(choice::choose(pool, (listener, &hop), &head, host, client).await);
 
-    let mut upload = upload_of(body, head.version, &pool.settings);
-    let request =
-        prepare(head, authority, &upload, (listener, &pool.settings), &mut choice, &context);
+    let mut upload = upload_of(&head, body, &pool.settings);
+    if upload.length().is_none() && !upload.is_withheld() {
+        let fetched = Box::pin(prefetch(&mut upload, &head.method)).await;
+        or_respond!(fetched.inspect_err(|&it| context.stats.refuse(
+            pool,
+            connection.worker.id,
+            it
+        )));
+    }
+    let request = prepare(head, authority, &upload, (&hop, &pool.settings), &mut choice, &context);
     let (worker, stats, selection) =
         (&connection.worker, &mut context.stats, &mut choice.selection);
     let (result, sent_fields) = if replicate::applies(&request, &pool.settings) {
@@ -78,8 +96,8 @@ pub(super) async fn handle(
     context.has_unread_body = upload.is_unfinished();
     let mut upstream = or_respond!(result);
 
-    let edited = response::edit_head(&mut upstream, sent_fields, (pool, &mut choice), &context);
-    if let Some(ids_stored) = or_respond!(edited) {
+    let ids_stored = response::edit_head(&mut upstream, sent_fields, (pool, &mut choice), &context);
+    if let Some(ids_stored) = ids_stored {
         ids_stored.await;
     }
     response::relay(context, upstream, upload, (pool, &choice))
@@ -95,15 +113,27 @@ fn reject(connection: &Connection, failure: Failure) {
 }
 
 #[inline]
-fn upload_of(body: Incoming, version: Version, settings: &config::Pool) -> Upload {
+fn upload_of(head: &Parts, body: Incoming, settings: &config::Pool) -> Upload {
     let to_http2 = settings.backend_protocol == BackendProtocol::Http2;
     let replay_bytes = if to_http2 { REPLAY_HTTP2 } else { REPLAY_HTTP1 };
-    Upload::new(
-        body,
-        version == Version::HTTP_2,
-        replay_bytes,
-        settings.migration.header.as_deref(),
-    )
+    let mut upload = Upload::new(head, body, replay_bytes, settings.migration.header.as_deref());
+    // hyper cannot send an HTTP/2 client a 100, so there is nothing to hold back.
+    if !upload.is_empty() && head.version == Version::HTTP_11 && fields::expects_continue(head) {
+        upload.withhold();
+    }
+    upload
+}
+
+/// Some clients open a body and end it at once, and many servers refuse a GET that is chunked.
+async fn prefetch(upload: &mut Upload, method: &Method) -> Result<(), Failure> {
+    if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(upload.poll_prefetch(cx))).await {
+        return result;
+    }
+    if !matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS) {
+        return Ok(());
+    }
+    let first = poll_fn(|cx| upload.poll_prefetch(cx));
+    tokio::time::timeout(UNLIKELY_BODY_WAIT, first).await.unwrap_or(Ok(()))
 }
 
 /// Turns the client's head into the backend's.
@@ -112,15 +142,19 @@ fn prepare(
     mut head: Parts,
     authority: Option<HeaderValue>,
     upload: &Upload,
-    (listener, settings): (&Listener, &config::Pool),
+    (hop, settings): (&Hop<'_>, &config::Pool),
     choice: &mut Choice<'_>,
     context: &RequestContext,
 ) -> UpstreamRequest {
-    let (offer, has_host) = (fields::upgrade_offer(&head, settings), authority.is_some());
-    let (headers, hop) = (&mut head.headers, context.connection.hop(listener));
-    let forwarded = fields::prepare_request(headers, authority, &hop, settings);
+    let (offer, has_host) = (upgrade::offer(&head, settings), authority.is_some());
+    let expects_continue = !upload.is_empty() && fields::expects_continue(&head);
+    let headers = &mut head.headers;
+    let forwarded = fields::prepare_request(headers, authority, hop, settings);
+    if expects_continue {
+        headers.insert(EXPECT, HeaderValue::from_static("100-continue"));
+    }
     fields::set_length(headers, &head.method, upload.length());
-    if !has_host && let Ok(address) = choice.selection.backend().address.authority().try_into() {
+    if !has_host && let Ok(address) = choice.selection.backend().address.default_host().try_into() {
         headers.entry(HOST).or_insert(address);
     }
     if let Some((name, former)) =
@@ -128,14 +162,17 @@ fn prepare(
     {
         headers.insert(name, former);
     }
-    let may_upgrade = offer.map(|protocols| fields::set_upgrade(headers, protocols)).is_some();
+    let may_upgrade = offer.map(|protocols| upgrade::set(headers, protocols)).is_some();
 
     let Parts { method, uri, headers, .. } = head;
     UpstreamRequest {
         connection: context.connection.id,
         user: choice.user,
         target: FxBuildHasher.hash_one(uri.path()),
-        private: context.connection.affinity.private_connections(&headers),
+        sharing: Sharing {
+            private: context.connection.affinity.private_connections(&headers),
+            owner: FxBuildHasher.hash_one((context.connection.id, choice.user)),
+        },
         head: RequestHead { method, uri, headers, forwarded },
         upload_timeout: context.upload_timeout(settings),
         may_upgrade,

@@ -3,22 +3,23 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, UPGRADE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
 
 use super::body::{ResponseBody, Upgrade};
 use super::bulk::BulkTransfer;
 use super::choice::Choice;
-use super::context::RequestContext;
+use super::context::{RequestContext, UploadFate};
 use super::forward::UpstreamResponse;
-use super::local;
 use super::monitor::CloseMode;
-use super::streaming::{StreamingBody, Transfer};
+use super::streaming::StreamingBody;
+use super::transfer::Transfer;
+use super::{local, spelling};
 use crate::balance::{HoldKind, Pool};
 use crate::clock::Time;
 use crate::proxy::failure::Failure;
-use crate::proxy::message::{Upload, fields};
+use crate::proxy::message::{Upload, fields, upgrade};
 use crate::proxy::routing::select;
 use crate::proxy::upstream::Exchange;
 
@@ -30,7 +31,7 @@ pub(super) fn edit_head(
     request: Option<&HeaderMap>,
     (pool, choice): (&Pool, &mut Choice<'_>),
     context: &RequestContext,
-) -> Result<Option<impl Future<Output = ()> + use<>>, Failure> {
+) -> Option<impl Future<Output = ()> + use<>> {
     let (backend, headers) = (&connections.backend, &mut head.headers);
     let stored = request
         .and_then(|request| select::learn(pool, (request, headers), backend, connections.worker));
@@ -38,15 +39,19 @@ pub(super) fn edit_head(
         context.connection.affinity.note_answer(pool, backend.state.id, context.stats.started);
     }
     let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
-    let protocol = is_upgrade.then(|| headers.get(UPGRADE).cloned().ok_or(Failure::BadUpgrade));
+    let protocol = is_upgrade.then(|| headers.get(UPGRADE).cloned()).flatten();
+    if is_upgrade || head.status == StatusCode::NO_CONTENT {
+        headers.remove(CONTENT_LENGTH);
+    }
     fields::prepare_response(headers, &backend.name_as_header, &pool.settings);
     if let Some(protocol) = protocol {
-        fields::set_upgrade(headers, protocol?);
+        upgrade::set(headers, protocol);
     }
     if let Some(cookie) = choice.issued_cookie.take() {
         cookie.add_to(headers, &choice.selection);
     }
-    Ok(stored)
+    spelling::keep_for_websocket(head);
+    stored
 }
 
 /// Passes a backend's response on, in the cheapest way that its body allows.
@@ -54,29 +59,68 @@ pub(super) fn edit_head(
 pub(super) fn relay(
     mut context: RequestContext,
     UpstreamResponse { mut head, mut exchange, connections }: UpstreamResponse,
-    upload: Upload,
+    mut upload: Upload,
     (pool, choice): (&Pool, &Choice<'_>),
 ) -> Response<ResponseBody> {
     let timeouts = pool.settings.timeouts;
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         context.stats.hold(&choice.selection, HoldKind::Tunnel);
-        return upgrade(context, head, exchange, *timeouts.idle);
+        return switch_protocols(context, head, exchange, *timeouts.idle);
     }
-    if let Some(body) = exchange.take_whole_body() {
+    let whole_body = exchange.take_whole_body();
+    if context.has_unread_body || exchange.is_sending() {
+        decide_upload_fate(&mut context, head.status, &exchange, &upload);
+    }
+    if context.upload_fate == UploadFate::Dropped
+        && let Some(body) = whole_body
+    {
         let now = Time::now();
         exchange.finish(&connections, now, *timeouts.keep_alive);
         return full(context, head, body, now);
     }
-    context.stats.hold(&choice.selection, HoldKind::Request);
-    start_response(&mut context, &mut head);
+    upload.stop_buffering();
+    upload.release();
     let upload_timeout = context.upload_timeout(&pool.settings);
     let transfer = Transfer { exchange, upload, connections, timeouts, upload_timeout };
+    if let Some(body) = whole_body {
+        let now = Time::now();
+        transfer.end_response(&context, now);
+        return full(context, head, body, now);
+    }
+    context.stats.hold(&choice.selection, HoldKind::Request);
+    let ends_by_close =
+        context.version == Version::HTTP_10 && !head.headers.contains_key(CONTENT_LENGTH);
+    context.is_last |= ends_by_close;
+    start_response(&mut context, &mut head);
+    if ends_by_close {
+        announce_close(&mut head, context.version);
+        context.connection.close_with(CloseMode::EndOfBody);
+    }
     Response::from_parts(head, streaming_or_bulk(transfer, context))
+}
+
+/// For a response that has overtaken its request. The end of a gRPC response is the end of the call.
+#[cold]
+fn decide_upload_fate(
+    context: &mut RequestContext,
+    status: StatusCode,
+    exchange: &Exchange,
+    upload: &Upload,
+) {
+    if !status.is_success() || context.is_grpc || !exchange.is_sending() {
+        return;
+    }
+    context.upload_fate =
+        if upload.is_withheld() { UploadFate::Uninvited } else { UploadFate::Forwarded };
+    context.is_last |= context.has_unread_body && exchange.is_last();
 }
 
 /// Answers with a response of Stickler's own.
 pub(super) fn local(context: RequestContext, response: Response<Bytes>) -> Response<ResponseBody> {
-    let (head, body) = response.into_parts();
+    let (mut head, mut body) = response.into_parts();
+    if context.is_head {
+        head.headers.insert(CONTENT_LENGTH, std::mem::take(&mut body).len().into());
+    }
     full(context, head, body, Time::now())
 }
 
@@ -96,7 +140,7 @@ fn full(
     body: Bytes,
     now: Time,
 ) -> Response<ResponseBody> {
-    if context.is_last {
+    if context.is_last && context.version != Version::HTTP_2 {
         context.connection.close_with(CloseMode::Immediate);
     }
     start_response(&mut context, &mut head);
@@ -110,13 +154,22 @@ fn full(
 fn start_response(context: &mut RequestContext, head: &mut Parts) {
     context.stats.count_status(head.status);
     let connection = &context.connection;
+    // Many clients stop their upload when they are told that the connection will close.
+    let is_body_in_doubt = context.has_unread_body
+        && (context.is_last || context.upload_fate != UploadFate::Forwarded);
     if context.version != Version::HTTP_2
-        && (context.has_unread_body || connection.drain.listener.is_draining())
+        && (is_body_in_doubt || connection.drain.listener.is_draining())
     {
-        head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        announce_close(head, context.version);
         connection.writes.close_mode.set(context.has_unread_body.then_some(CloseMode::Linger));
         context.is_last = true;
     }
+}
+
+fn announce_close(head: &mut Parts, version: Version) {
+    head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    // For an HTTP/1.0 client, hyper would add `keep-alive` to a response of a later version.
+    head.version = version;
 }
 
 fn streaming_or_bulk(mut transfer: Transfer, mut context: RequestContext) -> ResponseBody {
@@ -127,7 +180,7 @@ fn streaming_or_bulk(mut transfer: Transfer, mut context: RequestContext) -> Res
     ResponseBody::Bulk { start, rest: Some(Box::new(BulkTransfer { transfer, context })) }
 }
 
-fn upgrade(
+fn switch_protocols(
     mut context: RequestContext,
     head: Parts,
     exchange: Exchange,

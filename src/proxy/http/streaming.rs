@@ -8,7 +8,6 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Frame;
@@ -16,22 +15,11 @@ use tokio::task::AbortHandle;
 
 use super::context::RequestContext;
 use super::local;
+use super::transfer::Transfer;
 use crate::clock::Time;
-use crate::config::PoolTimeouts;
 use crate::proxy::failure::Failure;
-use crate::proxy::message::{FramePoll, Upload};
+use crate::proxy::message::FramePoll;
 use crate::proxy::net::Timer;
-use crate::proxy::upstream::{BackendConnections, Exchange, Party};
-
-/// An exchange whose response head has arrived and whose body has not. It owns the backend
-/// connection until [`Self::finish`], and dropping it closes that connection.
-pub(super) struct Transfer {
-    pub exchange: Exchange,
-    pub upload: Upload,
-    pub connections: Rc<BackendConnections>,
-    pub timeouts: PoolTimeouts,
-    pub upload_timeout: Duration,
-}
 
 /// hyper owns this. Dropping it stops the watchdog and ends the request.
 pub(super) struct StreamingBody {
@@ -50,51 +38,12 @@ struct Shared {
     has_yielded: bool,
     /// hyper's task, while it waits for a frame.
     reader: Option<Waker>,
-}
-
-impl Transfer {
-    /// Frees the backend connection and ends the request.
-    pub(super) fn finish(self, context: &mut RequestContext, failure: Option<Failure>) {
-        let now = Time::now();
-        self.exchange.finish(&self.connections, now, *self.timeouts.keep_alive);
-        context.finish(failure, now);
-    }
-
-    /// Sends more of the upload. Ready when the transfer must be cut off.
-    fn poll_failure(
-        &mut self,
-        cx: &mut Context<'_>,
-        last_active: &mut Time,
-        timer: &mut Timer,
-    ) -> Poll<Failure> {
-        if self.connections.is_closed() {
-            return Poll::Ready(Failure::Removed);
-        }
-        let progress = match self.exchange.poll_send(cx, &mut self.upload) {
-            Ok(progress) => progress,
-            Err(failure) => return Poll::Ready(failure),
-        };
-        // Discard what the backend no longer takes, so that a client which must finish writing
-        // before it reads still gets the response.
-        while progress.waiting_for.is_none()
-            && matches!(self.upload.poll_frame(cx), Poll::Ready(Some(Ok(_))))
-        {}
-        if progress.advanced {
-            *last_active = Time::now();
-        }
-        let (timeout, failure) = match progress.waiting_for {
-            Some(Party::Client) if self.upload_timeout < *self.timeouts.idle => {
-                (self.upload_timeout, Failure::UploadStalled)
-            }
-            _ => (*self.timeouts.idle, Failure::Idle),
-        };
-        timer.poll_until(*last_active + timeout, cx).map(|()| failure)
-    }
+    /// The watchdog's task, once it has run.
+    watchdog: Option<Waker>,
 }
 
 impl StreamingBody {
-    pub(super) fn new(mut transfer: Transfer, context: RequestContext) -> Self {
-        transfer.upload.stop_buffering();
+    pub(super) fn new(transfer: Transfer, context: RequestContext) -> Self {
         let connections = transfer.connections.clone();
         let shared = Rc::new(RefCell::new(Shared {
             transfer: Some(transfer),
@@ -103,6 +52,7 @@ impl StreamingBody {
             failure: None,
             has_yielded: false,
             reader: None,
+            watchdog: None,
         }));
         let watched = shared.clone();
         let watchdog = tokio::task::spawn_local(async move {
@@ -135,7 +85,12 @@ impl Drop for StreamingBody {
 impl Shared {
     fn poll_watchdog(&mut self, cx: &mut Context<'_>, timer: &mut Timer) -> Poll<()> {
         let Some(transfer) = &mut self.transfer else { return Poll::Ready(()) };
-        transfer.poll_failure(cx, &mut self.last_active, timer).map(|failure| {
+        self.watchdog.get_or_insert_with(|| cx.waker().clone());
+        if self.reader.is_none() {
+            transfer.exchange.read_ahead(cx);
+        }
+        let idle_timeout = *transfer.timeouts.idle;
+        transfer.poll_failure(cx, (&mut self.last_active, timer), idle_timeout).map(|failure| {
             self.end(Some(failure));
             self.reader.take().into_iter().for_each(Waker::wake);
         })
@@ -147,6 +102,7 @@ impl Shared {
                 self.reader = Some(cx.waker().clone());
                 return Poll::Pending;
             };
+            self.reader = None;
             match frame.transpose() {
                 Ok(frame) => {
                     self.last_active = Time::now();
@@ -154,6 +110,9 @@ impl Shared {
                     self.context.stats.count_bytes(data.map_or(0, Bytes::len));
                     if transfer.exchange.is_complete() {
                         self.end(None);
+                    } else if let Some(watchdog) = &self.watchdog {
+                        // hyper may not ask again for long, so have the watchdog take what comes.
+                        transfer.exchange.read_ahead(&mut Context::from_waker(watchdog));
                     }
                     return Poll::Ready(frame.map(Ok));
                 }

@@ -1,14 +1,16 @@
 //! What a proxy must do to header fields: drop the hop-by-hop ones, and let no client forge those
 //! that it adds.
 
-use http::header::{self, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, UPGRADE};
+use http::header::{self, CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, TE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use super::head::Forwarded;
-use super::{MAX_HEAD_BYTES, MAX_HEAD_FIELDS};
+use super::{MAX_HEAD_BYTES, MAX_REQUEST_FIELDS, MAX_RESPONSE_FIELDS};
 use crate::balance::key::forwarded::{X_FORWARDED_FOR, X_FORWARDED_PROTO};
 use crate::config::{self, BackendProtocol, is_hop_by_hop};
+
+const CLIENT_SUBJECT: HeaderName = HeaderName::from_static("x-forwarded-client-subject");
 
 /// The elements of a comma-separated list.
 pub(crate) fn tokens(value: &(impl AsRef<[u8]> + ?Sized)) -> impl Iterator<Item = &[u8]> {
@@ -19,7 +21,7 @@ pub(crate) fn tokens(value: &(impl AsRef<[u8]> + ?Sized)) -> impl Iterator<Item 
         .filter(|token| !token.is_empty())
 }
 
-fn lists(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
+pub(super) fn lists(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
     headers
         .get_all(name)
         .iter()
@@ -28,22 +30,39 @@ fn lists(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
 }
 
 /// Whether a head that came by HTTP/2 would be past the limits had it come by HTTP/1.
-pub(crate) fn is_too_large(headers: &HeaderMap, uri: Option<&Uri>) -> bool {
-    let target = uri.and_then(Uri::path_and_query).map_or(0, |target| target.as_str().len());
-    let host = uri.and_then(Uri::authority).filter(|_| !headers.contains_key(HOST));
-    let bytes: usize = headers
-        .iter()
-        .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len())
-        .sum();
-    headers.len() + usize::from(host.is_some()) > MAX_HEAD_FIELDS
-        || target + host.map_or(0, |host| host.as_str().len()) + bytes > MAX_HEAD_BYTES
+pub(crate) fn is_request_too_large(Parts { uri, headers, .. }: &Parts) -> bool {
+    let target = uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let host = uri.authority().filter(|_| !headers.contains_key(HOST));
+    headers.len() + usize::from(host.is_some()) > MAX_REQUEST_FIELDS
+        || target + host.map_or(0, |host| host.as_str().len()) + size_of(headers) > MAX_HEAD_BYTES
+}
+
+pub(crate) fn is_response_too_large(headers: &HeaderMap) -> bool {
+    headers.len() > MAX_RESPONSE_FIELDS || size_of(headers) > MAX_HEAD_BYTES
+}
+
+fn size_of(headers: &HeaderMap) -> usize {
+    headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum()
+}
+
+/// HTTP/2 allows no white space round a value (RFC 9113, section 8.2.1), and h2 does not check.
+pub(crate) fn trim_values(headers: &mut HeaderMap) {
+    for value in headers.values_mut() {
+        let trimmed = value.as_bytes().trim_ascii();
+        if trimmed.len() < value.len()
+            && let Ok(trimmed) = HeaderValue::from_bytes(trimmed)
+        {
+            *value = trimmed;
+        }
+    }
 }
 
 fn joined<'a>(
     values: impl IntoIterator<Item = &'a HeaderValue>,
     separator: &str,
 ) -> Option<HeaderValue> {
-    let values: Vec<&[u8]> = values.into_iter().map(HeaderValue::as_bytes).collect();
+    let values = values.into_iter().map(HeaderValue::as_bytes).filter(|value| !value.is_empty());
+    let values: Vec<&[u8]> = values.collect();
     HeaderValue::from_bytes(&values.join(separator.as_bytes())).ok()
 }
 
@@ -55,21 +74,27 @@ pub(crate) fn join_cookies(headers: &mut HeaderMap) {
     }
 }
 
+/// The names of the fields that are meant for this hop alone.
+pub(crate) fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = HeaderName> {
+    headers.get_all(CONNECTION).into_iter().flat_map(names_in)
+}
+
+#[inline]
+fn names_in(connection: &HeaderValue) -> impl Iterator<Item = HeaderName> {
+    let named = tokens(connection).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+    // Naming the length must not be a way to change how the message is framed.
+    named.filter_map(|token| HeaderName::from_bytes(token).ok()).filter(|it| it != CONTENT_LENGTH)
+}
+
 /// Removes the hop-by-hop fields, those that `Connection` names, and those that `also` picks.
 #[inline]
-fn remove_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
     let mut unwanted: Vec<HeaderName> = Vec::new();
     let mut has_connection = false;
     for (name, value) in &*headers {
         if name == CONNECTION {
             has_connection = true;
-            let named = tokens(value).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
-            // Naming the length must not be a way to change how the message is framed.
-            unwanted.extend(
-                named
-                    .filter_map(|token| HeaderName::from_bytes(token).ok())
-                    .filter(|name| name != CONTENT_LENGTH),
-            );
+            unwanted.extend(names_in(value));
         } else if is_hop_by_hop(name) || also(name) {
             unwanted.push(name.clone());
         }
@@ -85,24 +110,21 @@ fn starts_like(name: &str, prefix: &str) -> bool {
     name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(a, b)| fold(a) == fold(b))
 }
 
-fn claims_forwarding(name: &HeaderName) -> bool {
+pub(super) fn claims_forwarding(name: &HeaderName) -> bool {
     name == header::FORWARDED || starts_like(name.as_str(), "x-forwarded-")
 }
 
-fn is_spelling_of(name: &HeaderName, reserved: Option<&HeaderName>) -> bool {
-    reserved.is_some_and(|reserved| {
-        name.as_str().len() == reserved.as_str().len()
-            && starts_like(name.as_str(), reserved.as_str())
-    })
+pub(super) fn is_spelling_of(name: &HeaderName, reserved: &HeaderName) -> bool {
+    name.as_str().len() == reserved.as_str().len() && starts_like(name.as_str(), reserved.as_str())
 }
 
-/// Some servers merge trailers into the head, so they may claim nothing that the head may not.
-pub(crate) fn clean_trailers(trailers: &mut HeaderMap, reserved: Option<&HeaderName>) {
-    remove_hop_by_hop(trailers, |name| {
-        matches!(*name, HOST | CONTENT_LENGTH)
-            || claims_forwarding(name)
-            || is_spelling_of(name, reserved)
-    });
+/// Whether the client waits for `100 Continue` before it sends its body.
+pub(crate) fn expects_continue(head: &Parts) -> bool {
+    let mut expectations = head.headers.get_all(EXPECT).into_iter();
+    head.version != Version::HTTP_10
+        && expectations
+            .next_back()
+            .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
 /// The hop that a request came by.
@@ -110,6 +132,8 @@ pub(crate) struct Hop<'a> {
     pub peer: &'a HeaderValue,
     pub trusted: bool,
     pub over_tls: bool,
+    /// Of the peer's verified certificate.
+    pub subject: Option<&'a HeaderValue>,
 }
 
 impl Hop<'_> {
@@ -117,25 +141,6 @@ impl Hop<'_> {
     pub(crate) fn is_secure(&self, headers: &HeaderMap) -> bool {
         self.over_tls || self.trusted && lists(headers, X_FORWARDED_PROTO, "https")
     }
-}
-
-/// The protocols that the client offers to switch to. h2c is never passed on: a tunnel that spoke
-/// it would bypass routes and the cleaning of fields.
-pub(crate) fn upgrade_offer(head: &Parts, settings: &config::Pool) -> Option<HeaderValue> {
-    let offer = head.headers.get(UPGRADE)?;
-    let is_http = |token: &[u8]| {
-        [&b"h2"[..], b"http"].iter().any(|name| token.to_ascii_lowercase().starts_with(name))
-    };
-    let passes = head.version == Version::HTTP_11
-        && settings.backend_protocol == BackendProtocol::Http1
-        && lists(&head.headers, CONNECTION, "upgrade")
-        && !tokens(offer).any(is_http);
-    passes.then(|| offer.clone())
-}
-
-pub(crate) fn set_upgrade(headers: &mut HeaderMap, protocols: HeaderValue) {
-    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
-    headers.insert(UPGRADE, protocols);
 }
 
 /// Turns the client's fields into the backend's.
@@ -149,13 +154,19 @@ pub(crate) fn prepare_request(
     let takes_trailers = lists(headers, TE, "trailers");
     let reserved = settings.migration.header.as_deref();
     remove_hop_by_hop(headers, |name| {
-        // hyper answers an Expect itself, when the body is first asked for.
-        name == header::EXPECT
-            || !hop.trusted && claims_forwarding(name)
-            || is_spelling_of(name, reserved)
+        // A trusted proxy may pass on a subject that its own client has made up.
+        name == EXPECT
+            || claims_forwarding(name) && (!hop.trusted || is_spelling_of(name, &CLIENT_SUBJECT))
+            || reserved.is_some_and(|reserved| is_spelling_of(name, reserved))
     });
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
+        if settings.backend_protocol == BackendProtocol::Http1 {
+            headers.insert(CONNECTION, HeaderValue::from_static("TE"));
+        }
+    }
+    if let Some(subject) = hop.subject {
+        headers.insert(CLIENT_SUBJECT, subject.clone());
     }
     if let Some(host) = authority.as_ref().filter(|&host| headers.get(HOST) != Some(host)) {
         headers.insert(HOST, host.clone());

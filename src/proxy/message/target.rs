@@ -4,7 +4,7 @@ use http::header::{HOST, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Method, Version};
 
-use super::fields::{is_too_large, join_cookies};
+use super::fields::{is_request_too_large, join_cookies};
 use crate::proxy::failure::Failure::{self, Malformed};
 
 /// Checks the head and gives its authority, which only an HTTP/1.0 request may lack.
@@ -19,7 +19,7 @@ pub(crate) fn check(head: &mut Parts) -> Result<Option<HeaderValue>, Failure> {
             return Err(Malformed("a field's value starts or ends with white space"));
         }
         join_cookies(&mut head.headers);
-        if is_too_large(&head.headers, Some(&head.uri)) {
+        if is_request_too_large(head) {
             return Err(Failure::HeadTooLarge);
         }
     }

@@ -1,22 +1,22 @@
-//! A request's body on its way to a backend. Its start is buffered, so that a small one can be
-//! sent again.
+//! A request's body on its way to a backend.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderName};
+use bytes::{Bytes, BytesMut};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Version};
 use http_body::{Body, Frame};
 use hyper::body::Incoming;
 
-use super::FramePoll;
-use super::fields::clean_trailers;
+use super::replay::ReplayBuffer;
+use super::{FramePoll, fields, trailers};
 use crate::proxy::failure::Failure;
 
-/// Charged for each buffered piece, so that many tiny ones cannot add up to much memory.
-const PIECE_OVERHEAD: usize = 64;
+/// A body of up to this size fits any HTTP/2 backend's first window several times over.
+const SMALL_BYTES: usize = 16 << 10;
 
-/// Owns the client's body. Each try reads the buffered pieces first, and then the client. It holds
+/// Owns the client's body. Each try reads what is in hand first, and then the client. It holds
 /// `None` for a request with no body, which is most of them.
 pub(crate) struct Upload(Option<Box<State>>);
 
@@ -26,23 +26,23 @@ struct State {
     source: Option<Incoming>,
     from_http2: bool,
     length: Option<u64>,
-    /// `None` once a piece has not been buffered, so that no further try is possible.
-    replay_buffer: Option<Vec<Bytes>>,
-    room: usize,
-    /// How many of the buffered pieces the present try has had.
-    replayed: usize,
+    /// Read from the client already, and next to be sent.
+    in_hand: Bytes,
+    replay: ReplayBuffer,
+    /// While set, the source is not polled, since that makes hyper send `100 Continue`.
+    is_withheld: bool,
     trailers: Option<HeaderMap>,
     trailers_sent: bool,
-    /// A field that a client may not set, not even as a trailer.
-    reserved: Option<HeaderName>,
+    /// Fields that this client may not send as trailers, beside those that none may.
+    reserved: Vec<HeaderName>,
 }
 
 impl Upload {
-    /// Buffers up to `room` bytes.
+    /// Keeps up to `room` bytes for another try. `head` must be as the client sent it.
     #[inline]
     pub(crate) fn new(
+        head: &Parts,
         body: Incoming,
-        from_http2: bool,
         room: usize,
         reserved: Option<&HeaderName>,
     ) -> Self {
@@ -50,19 +50,20 @@ impl Upload {
             Box::new(State {
                 length: body.size_hint().exact(),
                 source: Some(body),
-                from_http2,
-                replay_buffer: Some(Vec::new()),
-                room,
-                reserved: reserved.cloned(),
+                from_http2: head.version == Version::HTTP_2,
+                replay: ReplayBuffer::with_room(room),
+                reserved: fields::connection_options(&head.headers)
+                    .chain(reserved.cloned())
+                    .collect(),
                 ..State::default()
             })
         }))
     }
 
     pub(crate) fn of_bytes(bytes: Bytes) -> Self {
-        let length = Some(bytes.len() as u64);
         Self((!bytes.is_empty()).then(|| {
-            Box::new(State { length, replay_buffer: Some(vec![bytes]), ..State::default() })
+            let (length, replay) = (Some(bytes.len() as u64), ReplayBuffer::Whole(bytes.clone()));
+            Box::new(State { length, in_hand: bytes, replay, ..State::default() })
         }))
     }
 
@@ -75,25 +76,62 @@ impl Upload {
         self.0.as_ref().map_or(Some(0), |state| state.length)
     }
 
+    /// Whether it is certain to be too small to use up a backend's flow-control window.
+    pub(crate) fn is_small(&self) -> bool {
+        self.0.as_ref().is_none_or(|state| match state.length {
+            Some(length) => length <= SMALL_BYTES as u64,
+            None => state.source.is_none() && state.in_hand.len() <= SMALL_BYTES,
+        })
+    }
+
     /// Whether the client has more to send.
     pub(crate) fn is_unfinished(&self) -> bool {
         self.0.as_ref().is_some_and(|state| state.source.is_some())
     }
 
-    /// Goes back to the start, if all that was read has been buffered.
+    /// Leaves the body with the client, which waits for `100 Continue`, until [`Self::release`].
+    pub(crate) fn withhold(&mut self) {
+        self.0.iter_mut().for_each(|state| state.is_withheld = true);
+    }
+
+    #[inline]
+    pub(crate) fn is_withheld(&self) -> bool {
+        self.0.as_ref().is_some_and(|state| state.is_withheld)
+    }
+
+    pub(crate) fn release(&mut self) {
+        self.0.iter_mut().for_each(|state| state.is_withheld = false);
+    }
+
+    /// Goes back to the start, if all that was read has been kept.
     pub(crate) fn rewind(&mut self) -> bool {
         self.0.as_mut().is_none_or(|state| {
-            (state.replayed, state.trailers_sent) = (0, false);
-            state.replay_buffer.is_some()
+            let start = state.replay.contents();
+            start.map(|start| (state.in_hand, state.trailers_sent) = (start, false)).is_some()
         })
     }
 
     /// Call once no other try can follow, to free the buffer.
     pub(crate) fn stop_buffering(&mut self) {
-        if let Some(state) = &mut self.0 {
-            state.room = 0;
-            state.replay_buffer.take_if(|pieces| state.replayed == pieces.len());
+        self.0.iter_mut().for_each(|state| state.replay = ReplayBuffer::Overflowed);
+    }
+
+    /// Reads what has arrived of a body of unknown length, to learn whether it is small or empty.
+    /// Ready once it has any byte or the end. Call it only before the first try.
+    pub(crate) fn poll_prefetch(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        let Some(state) = &mut self.0 else { return Poll::Ready(Ok(())) };
+        let mut start = BytesMut::new();
+        while start.len() <= SMALL_BYTES
+            && let Poll::Ready(Some(piece)) = state.poll_source(cx)?
+        {
+            start.extend_from_slice(&piece);
         }
+        match (start.is_empty(), &state.source, &state.trailers) {
+            (true, Some(_), _) => return Poll::Pending,
+            (true, None, None) => self.0 = None,
+            _ => state.in_hand = start.freeze(),
+        }
+        Poll::Ready(Ok(()))
     }
 
     #[inline]
@@ -104,34 +142,11 @@ impl Upload {
 
 impl State {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> FramePoll {
-        if let Some(piece) =
-            self.replay_buffer.as_ref().and_then(|pieces| pieces.get(self.replayed))
-        {
-            self.replayed += 1;
-            return Poll::Ready(Some(Ok(Frame::data(piece.clone()))));
+        if !self.in_hand.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.in_hand)))));
         }
-        while let Some(source) = &mut self.source {
-            let frame = ready!(Pin::new(&mut *source).poll_frame(cx));
-            let ended = source.is_end_stream();
-            match frame.map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(piece))) => {
-                    self.source.take_if(|_| ended);
-                    if !piece.is_empty() {
-                        self.remember(&piece);
-                        return Poll::Ready(Some(Ok(Frame::data(piece))));
-                    }
-                }
-                Some(Ok(Err(trailers))) => {
-                    self.trailers = trailers.into_trailers().ok();
-                    self.trailers
-                        .iter_mut()
-                        .for_each(|fields| clean_trailers(fields, self.reserved.as_ref()));
-                    self.source = None;
-                }
-                // hyper reports some resets of an HTTP/2 stream as the body's end.
-                None if ended || !self.from_http2 => self.source = None,
-                None | Some(Err(_)) => return Poll::Ready(Some(Err(Failure::UploadBroken))),
-            }
+        if let Some(piece) = ready!(self.poll_source(cx)?) {
+            return Poll::Ready(Some(Ok(Frame::data(piece))));
         }
         let first_time = !std::mem::replace(&mut self.trailers_sent, true);
         Poll::Ready(
@@ -139,13 +154,40 @@ impl State {
         )
     }
 
-    fn remember(&mut self, piece: &Bytes) {
-        match (&mut self.replay_buffer, self.room.checked_sub(piece.len() + PIECE_OVERHEAD)) {
-            (Some(pieces), Some(room)) => {
-                pieces.push(piece.clone());
-                (self.replayed, self.room) = (pieces.len(), room);
-            }
-            _ => self.replay_buffer = None,
+    /// The client's next piece, which is never empty.
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        if self.is_withheld {
+            return Poll::Pending;
         }
+        while let Some(source) = &mut self.source {
+            let mut frame = ready!(Pin::new(&mut *source).poll_frame(cx));
+            // When hyper is dropped, it reports an error ahead of trailers that it has read. Those
+            // show that the body is whole.
+            if let (Some(Err(_)), false) = (&frame, self.from_http2)
+                && let Poll::Ready(trailers @ Some(Ok(_))) = Pin::new(&mut *source).poll_frame(cx)
+            {
+                frame = trailers;
+            }
+            let ended = source.is_end_stream();
+            match frame.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(piece))) => {
+                    self.source.take_if(|_| ended);
+                    if !piece.is_empty() {
+                        self.replay.add(&piece);
+                        return Poll::Ready(Some(Ok(piece)));
+                    }
+                }
+                Some(Ok(Err(frame))) => {
+                    self.trailers = frame.into_trailers().ok();
+                    let clean = |fields| trailers::clean_request(fields, &self.reserved);
+                    self.trailers.iter_mut().for_each(clean);
+                    self.source = None;
+                }
+                // hyper reports some resets of an HTTP/2 stream as the body's end.
+                None if ended || !self.from_http2 => self.source = None,
+                None | Some(Err(_)) => return Poll::Ready(Some(Err(Failure::UploadBroken))),
+            }
+        }
+        Poll::Ready(None)
     }
 }

@@ -9,7 +9,7 @@ use super::{Stream, Tcp, run_flusher};
 
 pub(crate) async fn pair() -> (Stream, TcpStream) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let ours = Stream::plain(Tcp::connect(listener.local_addr().unwrap()).await.unwrap());
+    let ours = Stream::plain(Tcp::connect(&listener.local_addr().unwrap().into()).await.unwrap());
     (ours, listener.accept().unwrap().0)
 }
 

@@ -71,20 +71,22 @@ impl Pump {
         most: usize,
         written: &mut usize,
     ) -> Poll<io::Result<usize>> {
-        let read = match self.bulk.then(Pipe::take).flatten() {
-            Some(mut pipe) => {
-                let read = pipe.poll_fill(cx, from.tcp_mut(), most);
-                if pipe.is_empty() {
-                    pipe.give_back()
-                } else {
-                    self.pipe = Some(pipe)
-                }
-                ready!(read)?
+        let may_splice = self.bulk && !from.tcp_mut().may_have_urgent_data();
+        let mut read = 0;
+        if let Some(mut pipe) = may_splice.then(Pipe::take).flatten() {
+            let filled = pipe.poll_fill(cx, from.tcp_mut(), most);
+            if pipe.is_empty() {
+                pipe.give_back()
+            } else {
+                self.pipe = Some(pipe)
             }
-            None => {
-                ready!(with_scratch(most, |room| self.poll_copy(cx, (from, to), room, written)))?
-            }
-        };
+            read = ready!(filled)?;
+        }
+        // `splice` also gives 0 at urgent data, so only a plain read shows the end.
+        if read == 0 {
+            read =
+                ready!(with_scratch(most, |room| self.poll_copy(cx, (from, to), room, written)))?;
+        }
         // Charge tokio's budget of 128 steps by size, so that the task yields after about 2 MiB.
         for _ in 0..read / BULK_BYTES {
             let Poll::Ready(step) = coop::poll_proceed(cx) else { break };

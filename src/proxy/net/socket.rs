@@ -8,6 +8,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::system;
 use crate::config::{Host, ListenAddress};
 
 /// The system caps this at its own maximum.
@@ -57,7 +58,7 @@ fn bind(address: SocketAddr, dual_stack: bool, shared: bool) -> io::Result<TcpLi
 /// Sets what accepted sockets inherit.
 pub(crate) fn prepare(listener: TcpListener) -> io::Result<TcpListener> {
     listener.set_nonblocking(true)?;
-    SockRef::from(&listener).set_tcp_nodelay(true)?;
+    system::set_tcp_options(&SockRef::from(&listener))?;
     Ok(listener)
 }
 
@@ -82,7 +83,9 @@ pub(crate) fn accept(listener: &TcpListener) -> io::Result<(TcpStream, SocketAdd
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn accept(listener: &TcpListener) -> io::Result<(TcpStream, SocketAddr)> {
     let (socket, peer) = listener.accept()?;
-    let prepared = socket.set_nonblocking(true).and_then(|()| socket.set_nodelay(true));
+    let prepared = socket
+        .set_nonblocking(true)
+        .and_then(|()| system::set_tcp_options(&SockRef::from(&socket)));
     prepared.map(|()| (socket, peer)).map_err(|_| io::ErrorKind::ConnectionAborted.into())
 }
 

@@ -179,8 +179,22 @@ impl Stream {
 
     /// Makes the close a reset, so that the other end cannot take it for a proper end.
     pub(crate) fn reset_on_drop(&self) {
+        self.set_linger(Some(Duration::ZERO));
+    }
+
+    /// Undoes [`Self::reset_on_drop`].
+    pub(crate) fn close_on_drop(&self) {
+        self.set_linger(None);
+    }
+
+    fn set_linger(&self, linger: Option<Duration>) {
         // If this fails, the connection is already gone.
-        let _ = socket2::SockRef::from(self.socket()).set_linger(Some(Duration::ZERO));
+        let _ = socket2::SockRef::from(self.socket()).set_linger(linger);
+    }
+
+    /// See [`Tcp::poll_hangup`].
+    pub(crate) fn poll_hangup(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.tcp_mut().poll_hangup(cx)
     }
 }
 

@@ -1,11 +1,12 @@
 //! The system calls on a connected socket. None of them waits.
 
 use std::io::{self, IoSlice};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 use tokio::io::ReadBuf;
 
 cfg_select! {
@@ -28,10 +29,21 @@ cfg_select! {
     }
 }
 
-pub(super) fn begin_connecting(address: SocketAddr) -> io::Result<TcpStream> {
-    let socket = nonblocking_socket(Domain::for_address(address))?;
-    socket.set_tcp_nodelay(true)?;
-    match socket.connect(&address.into()) {
+/// Keepalive finds a peer that has vanished, and is often enough for NATs, which forget a silent
+/// connection after four to six minutes.
+pub(super) fn set_tcp_options(socket: &Socket) -> io::Result<()> {
+    let (idle, interval) = (Duration::from_secs(60), Duration::from_secs(15));
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval))?;
+    socket.set_tcp_nodelay(true)
+}
+
+/// A Unix socket is held as a `TcpStream` too, since the calls that follow are the same.
+pub(super) fn begin_connecting(address: &SockAddr) -> io::Result<TcpStream> {
+    let socket = nonblocking_socket(address.domain())?;
+    if !address.is_unix() {
+        set_tcp_options(&socket)?;
+    }
+    match socket.connect(address) {
         Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => Err(error),
         _ => Ok(socket.into()),
     }

@@ -2,13 +2,14 @@
 //! [`write_batch`], and a client's is watched for room to write only once it has run out.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Buf;
 use rustix::io::Errno;
+use socket2::SockAddr;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{Interest, ReadBuf};
 use tokio::task::coop;
@@ -17,7 +18,17 @@ use super::descriptors::Permit;
 use super::system;
 use super::write_batch::{self, QueuedSocket, WriteStatus};
 
-const BOTH_WAYS: Interest = Interest::READABLE.add(Interest::WRITABLE);
+cfg_select! {
+    target_os = "linux" => {
+        const URGENT: Interest = Interest::PRIORITY;
+    }
+    // The runtime cannot tell of urgent data here, so any data may be urgent.
+    _ => {
+        const URGENT: Interest = Interest::READABLE;
+    }
+}
+const READS: Interest = Interest::READABLE.add(URGENT);
+const BOTH_WAYS: Interest = READS.add(Interest::WRITABLE);
 const RESET: ErrorKind = ErrorKind::ConnectionReset;
 
 /// Owns the socket, its registration with the runtime and its descriptor permit. It has at most one
@@ -51,7 +62,7 @@ impl Tcp {
         }
     }
 
-    pub(crate) async fn connect(address: SocketAddr) -> io::Result<Self> {
+    pub(crate) async fn connect(address: &SockAddr) -> io::Result<Self> {
         let permit = Permit::take().ok_or(Errno::MFILE)?;
         let socket = system::begin_connecting(address)?;
         let mut tcp = Self { watches_writes: true, ..Self::accepted(socket, permit) };
@@ -68,7 +79,7 @@ impl Tcp {
         let watch = match &mut self.watch {
             Some(watch) => watch,
             none => {
-                let interest = if self.watches_writes { BOTH_WAYS } else { Interest::READABLE };
+                let interest = if self.watches_writes { BOTH_WAYS } else { READS };
                 let descriptor = self.shared.socket.as_raw_fd();
                 #[allow(unsafe_code)]
                 // SAFETY: `shared` owns the descriptor, is never replaced, and is dropped later.
@@ -92,6 +103,24 @@ impl Tcp {
         !self.reads_unwatched && self.watch.as_ref().is_some_and(is_silent)
     }
 
+    /// A read stops short at urgent data, and `splice` cannot get past it.
+    pub(super) fn may_have_urgent_data(&self) -> bool {
+        self.watch.as_ref().is_some_and(has_seen_urgent_data)
+    }
+
+    /// Ready once the other end has closed or reset, even if what it sent before is unread. Call it
+    /// only while the task is not waiting to read.
+    pub(super) fn poll_hangup(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let Ok((watch, _)) = self.watch() else { return Poll::Ready(()) };
+            match ready!(watch.poll_read_ready(cx)) {
+                Ok(mut event) if !event.ready().is_read_closed() => event.clear_ready(),
+                _ => return Poll::Ready(()),
+            }
+            self.reads_unwatched = true;
+        }
+    }
+
     /// Calls `read` when there is something to read. Fewer bytes than `drained_below` show that
     /// nothing is left, which saves asking again.
     #[inline]
@@ -113,7 +142,7 @@ impl Tcp {
             let mut event = ready!(watch.poll_read_ready(cx))?;
             match read(&shared.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
-                Ok(count @ 1..) if count < drained_below => {
+                Ok(count @ 1..) if count < drained_below && !has_seen_urgent_data(watch) => {
                     event.clear_ready();
                     break Ok(count);
                 }
@@ -224,4 +253,10 @@ impl Tcp {
         }
         write
     }
+}
+
+/// The event is never cleared, so this stays true. It is also true once the other end has closed.
+#[inline]
+fn has_seen_urgent_data(watch: &AsyncFd<RawFd>) -> bool {
+    watch.try_io(URGENT, |_| Ok(())).is_ok()
 }

@@ -26,8 +26,4 @@ impl Timer {
         }
         sleep.as_mut().poll(cx)
     }
-
-    pub(crate) fn has_gone_off(&self, now: Time) -> bool {
-        self.0.as_ref().is_some_and(|(set_for, _)| *set_for <= now)
-    }
 }

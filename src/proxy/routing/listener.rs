@@ -22,6 +22,10 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
+    pub(crate) fn has_pool(&self) -> bool {
+        self.default_pool.is_some() || !self.route_pools.is_empty()
+    }
+
     /// The index of the pool for this host and path. The first route that matches wins.
     #[inline]
     pub(crate) fn route(&self, host: &str, path: &str) -> Option<usize> {

@@ -24,6 +24,13 @@ impl Snapshot {
         self.listeners.iter().find(|listener| Arc::ptr_eq(&listener.state, state))
     }
 
+    /// Reads every file of certificates again. This waits for the disk, so no worker may call it.
+    pub(crate) fn refresh_tls(&self) {
+        self.listeners.iter().flat_map(|listener| &listener.tls).for_each(|tls| tls.refresh());
+        let connectors = self.pools.iter().flat_map(|pool| pool.transport.connectors());
+        connectors.for_each(|tls| tls.refresh());
+    }
+
     pub(crate) fn pool_index(&self, name: &str) -> Option<usize> {
         self.pools.binary_search_by(|pool| pool.state.name.as_str().cmp(name)).ok()
     }

@@ -27,6 +27,7 @@ pub(super) fn spawn(worker: &Rc<Worker>, Accepted { socket, peer, permit, guard 
         destination: None,
         server_name: None,
         over_tls: false,
+        subject: None,
     };
     let snapshot = worker.snapshot();
     let Some(listener) = snapshot.listener(&guard.listener) else {

@@ -14,9 +14,8 @@ use crate::config::{self, KeySource, Protocol};
 use crate::proxy::context::{Client, ClientStream};
 use crate::proxy::net::{Stream, socket};
 use crate::proxy::routing::{ClientError, Listener, Snapshot};
-use crate::tls::Acceptor;
+use crate::tls::{Acceptor, subject_of};
 
-const TLS_HANDSHAKE_RECORD: u8 = 22;
 const PROXY_SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0\r\nQUIT\n"];
 const NOT_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 24\r\n\r\nthis port expects HTTPS\n";
 
@@ -117,11 +116,7 @@ async fn read_proxy_header(
                 "the connection starts with no PROXY header",
             ));
         }
-        let parsed = ProxyHeader::parse(
-            bytes,
-            ParseConfig { include_tlvs: false, ..ParseConfig::default() },
-        );
-        match parsed.map(|(header, length)| (header.into_owned(), length)) {
+        match parse_proxy_header(bytes) {
             Ok((header, length)) => {
                 // LOCAL and UNKNOWN carry no address, and the socket's own stands.
                 if let Some(proxied) = header.proxied_address() {
@@ -142,6 +137,22 @@ async fn read_proxy_header(
     }
 }
 
+/// The library reads the addresses of a version 2 header even where the protocol says to ignore them.
+fn parse_proxy_header(bytes: &[u8]) -> Result<(ProxyHeader<'static>, usize), proxy_header::Error> {
+    const LOCAL: u8 = 0x20;
+    const PROXY: u8 = 0x21;
+    if let Some(&[command, family, high, low, ref rest @ ..]) =
+        bytes.strip_prefix(PROXY_SIGNATURES[1])
+        && let (LOCAL, _) | (PROXY, 0x00..=0x02 | 0x10 | 0x20 | 0x30) = (command, family)
+    {
+        let after = rest.get(u16::from_be_bytes([high, low]).into()..);
+        let after = after.ok_or(proxy_header::Error::BufferTooShort)?;
+        return Ok((ProxyHeader::with_local(), bytes.len() - after.len()));
+    }
+    let config = ParseConfig { include_tlvs: false, ..ParseConfig::default() };
+    ProxyHeader::parse(bytes, config).map(|(header, length)| (header.into_owned(), length))
+}
+
 async fn accept_tls(
     mut stream: Stream,
     client: &mut Client,
@@ -149,15 +160,21 @@ async fn accept_tls(
     tls: &Acceptor,
 ) -> Result<Stream, Refusal> {
     let first = first_byte(&mut stream).await?;
-    if first != TLS_HANDSHAKE_RECORD {
+    if first != hello::HANDSHAKE_RECORD {
         if settings.protocol == Protocol::Http && first.is_ascii_uppercase() {
             let _ = stream.write_all(NOT_HTTPS).await;
         }
         return Err(refusal(ClientError::TlsHandshake, "the client does not speak TLS"));
     }
-    let accepted = TlsAcceptor::from(tls.config.clone()).accept(stream).await;
+    let accepted = TlsAcceptor::from(tls.config()).accept(stream).await;
     let accepted = accepted.map_err(|error| refusal(ClientError::TlsHandshake, error))?;
-    client.server_name = accepted.get_ref().1.server_name().map(hello::normal_name);
+    let session = accepted.get_ref().1;
+    client.server_name = session.server_name().map(hello::normal_name);
+    if let Some([leaf, ..]) = session.peer_certificates() {
+        let unreadable =
+            || refusal(ClientError::TlsHandshake, "the client's subject is unreadable");
+        client.subject = Some(Box::new(subject_of(leaf).ok_or_else(unreadable)?));
+    }
     client.over_tls = true;
     Ok(Stream::tls(accepted))
 }
@@ -165,7 +182,7 @@ async fn accept_tls(
 /// Reads the name and leaves every byte in the stream for the backend.
 /// What is not TLS at all simply has no name.
 async fn peek_server_name(stream: &mut Stream) -> Result<hello::ServerName, Refusal> {
-    if first_byte(stream).await? != TLS_HANDSHAKE_RECORD {
+    if first_byte(stream).await? != hello::HANDSHAKE_RECORD {
         return Ok(None);
     }
     let (mut reader, mut fed) = (hello::Reader::default(), 0);

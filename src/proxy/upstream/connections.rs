@@ -25,12 +25,15 @@ pub(crate) struct BackendConnections {
     /// Oldest first, each with the time at which it expires.
     idle: RefCell<VecDeque<(Time, Box<http1::Connection>)>>,
     closed: Cell<bool>,
+    /// The generation of the TLS files at the last upkeep.
+    tls_generation: Cell<Option<u32>>,
 }
 
 impl BackendConnections {
     pub(crate) fn new(backend: Arc<Backend>, worker: WorkerId) -> Rc<Self> {
         let (notify, http2, idle, closed) = Default::default();
-        Rc::new(Self { backend, notify, http2, worker, idle, closed })
+        let tls_generation = tls_generation_of(&backend).into();
+        Rc::new(Self { backend, notify, http2, worker, idle, closed, tls_generation })
     }
 
     #[inline]
@@ -87,6 +90,11 @@ impl BackendConnections {
     /// Closes what has expired. Returns whether any connection is left.
     pub(crate) fn maintain(&self, now: Time) -> bool {
         self.close_idle(if self.backend.is_retired() { Time::NEVER } else { now });
+        let generation = tls_generation_of(&self.backend);
+        if self.tls_generation.replace(generation) != generation {
+            self.close_idle(Time::NEVER);
+            self.http2.retire_all();
+        }
         let closed = self.backend.state.closes_at.get() <= now;
         if !self.closed.replace(closed) && closed {
             self.notify.notify_all();
@@ -118,6 +126,10 @@ impl BackendConnections {
             backend.note_fault((fault, failure), attempt, settings, now);
         }
     }
+}
+
+fn tls_generation_of(backend: &Backend) -> Option<u32> {
+    backend.transport.tls.as_ref().map(|tls| tls.generation())
 }
 
 /// A request or connection in flight on a backend. However it ends, dropping it lowers the gauges.

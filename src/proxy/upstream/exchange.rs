@@ -8,7 +8,7 @@ use http::response;
 
 use super::connections::BackendConnections;
 use super::http1::PrivateConnections;
-use super::{Progress, dial, http1, http2};
+use super::{DialOptions, Progress, dial, http1, http2};
 use crate::clock::Time;
 use crate::config::{self, BackendProtocol};
 use crate::proxy::failure::Failure;
@@ -19,6 +19,14 @@ use crate::proxy::net::{Stream, Timer};
 pub(crate) enum Exchange {
     Http1(Box<http1::Connection>),
     Http2(Box<http2::Stream>),
+}
+
+/// With whom a request may share a backend connection.
+pub(crate) struct Sharing {
+    /// Set if the client has logged in its connection, so that it must not use a shared one.
+    pub private: Option<Rc<PrivateConnections>>,
+    /// The same for the requests of one user on one client connection.
+    pub owner: u64,
 }
 
 macro_rules! either {
@@ -36,29 +44,27 @@ impl Exchange {
     pub(crate) async fn start(
         connections: &Rc<BackendConnections>,
         settings: &config::Pool,
-        (request, private): (&RequestHead, Option<&Rc<PrivateConnections>>),
+        (request, sharing): (&RequestHead, &Sharing),
         upload: &Upload,
         fresh: bool,
         now: &mut Time,
     ) -> Result<Self, Failure> {
-        let timeout = *settings.timeouts.connect;
-        if connections.backend.transport.protocol == BackendProtocol::Http2 {
-            let stream = Box::pin(connections.http2.open_stream(
-                &connections.backend,
-                request,
-                upload,
-                timeout,
-            ))
-            .await?;
+        let (backend, timeouts) = (&connections.backend, &settings.timeouts);
+        let private = sharing.private.as_ref();
+        if backend.transport.protocol == BackendProtocol::Http2 {
+            let open =
+                connections.http2.open_stream(backend, (request, upload), sharing.owner, timeouts);
+            let stream = Box::pin(open).await?;
             *now = Time::now();
             return Ok(Self::Http2(stream));
         }
-        let own = || private?.take(connections.backend.serial);
+        let own = || private?.take(backend.serial);
         let idle = if fresh { None } else { own().or_else(|| connections.take_idle(*now)) };
         let mut connection = match idle {
             Some(connection) => connection,
             None => {
-                let stream = Box::pin(dial(&connections.backend, None, None, timeout)).await?;
+                let options = DialOptions::for_traffic(backend, *timeouts.connect);
+                let stream = Box::pin(dial(backend, options)).await?;
                 *now = Time::now();
                 http1::Connection::new(stream)
             }
@@ -78,6 +84,19 @@ impl Exchange {
         either!(self, side => side.poll_send(cx, upload))
     }
 
+    /// Whether some of the request is unsent, and the backend still takes it.
+    #[inline]
+    pub(crate) fn is_sending(&self) -> bool {
+        either!(self, side => side.is_sending())
+    }
+
+    /// Whether the upload was withheld, and the backend has not yet said `100 Continue`.
+    pub(crate) fn awaits_continue(&self) -> bool {
+        either!(self, side => side.awaits_continue())
+    }
+
+    /// After an awaited `100 Continue` this wakes the task and is pending, so that the client gets
+    /// its 100 before any final head.
     #[inline]
     pub(crate) fn poll_head(
         &mut self,
@@ -96,8 +115,26 @@ impl Exchange {
         either!(self, side => side.poll_frame(cx))
     }
 
+    /// Call this while nothing waits in [`Self::poll_frame`], and again when `cx` is woken.
+    pub(crate) fn read_ahead(&mut self, cx: &mut Context<'_>) {
+        if let Self::Http2(stream) = self {
+            // A failure is met again when the frames before it have been taken.
+            let _ = stream.poll_read_ahead(cx);
+        }
+    }
+
     pub(crate) fn is_complete(&self) -> bool {
         either!(self, side => side.is_complete())
+    }
+
+    /// Whether all the data has been taken. An HTTP/2 stream's end may follow later.
+    pub(crate) fn has_given_body(&self) -> bool {
+        self.is_complete() || matches!(self, Self::Http2(stream) if stream.bytes_left == Some(0))
+    }
+
+    /// Whether the backend has said that it closes the connection after this response.
+    pub(crate) fn is_last(&self) -> bool {
+        matches!(self, Self::Http1(connection) if !connection.keep_alive)
     }
 
     #[inline]

@@ -7,8 +7,8 @@ pub(crate) mod http1;
 mod http2;
 
 pub(super) use connections::{BackendConnections, InFlightGuard};
-pub(crate) use dial::{dial, proxy_header};
-pub(super) use exchange::Exchange;
+pub(crate) use dial::{DialOptions, dial, proxy_header};
+pub(super) use exchange::{Exchange, Sharing};
 
 /// How far sending a request has come.
 #[derive(Clone, Copy)]

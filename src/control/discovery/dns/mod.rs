@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::admin::DnsStatus;
 use crate::clock::Time;
-use crate::config::{self, Host, HostPort, Source};
+use crate::config::{self, BackendAddress, Host, HostPort, Source};
 use answers::Answers;
 use records::{Record, Records};
 use resolver::{Question, Reply, Resolver};
@@ -50,7 +50,7 @@ enum Subject {
 impl Subject {
     fn of(source: &Source) -> Option<Self> {
         match source {
-            Source::Address(HostPort { host: Host::Name(name), .. }) => {
+            Source::Address(BackendAddress::Tcp(HostPort { host: Host::Name(name), .. })) => {
                 Some(Self::Host(name.clone()))
             }
             Source::Dns(HostPort { host: Host::Name(name), .. }) => Some(Self::Hosts(name.clone())),

@@ -5,7 +5,7 @@ use http_body::Frame;
 
 use super::fields::{field_map, within_limits};
 use crate::proxy::failure::Failure;
-use crate::proxy::message::MAX_HEAD_FIELDS;
+use crate::proxy::message::MAX_RESPONSE_FIELDS;
 
 /// A size with its extensions. Real ones take a few bytes.
 const MAX_CHUNK_LINE: usize = 16 << 10;
@@ -82,7 +82,7 @@ impl Decoder {
     }
 
     fn trailers(&mut self, input: &mut BytesMut) -> Result<Decoded, Failure> {
-        let mut room = [httparse::EMPTY_HEADER; MAX_HEAD_FIELDS];
+        let mut room = [httparse::EMPTY_HEADER; MAX_RESPONSE_FIELDS];
         let mut fields: &[httparse::Header<'_>] = &[];
         let parsed = httparse::parse_headers(input, &mut room).map(|status| match status {
             httparse::Status::Complete((length, found)) => {

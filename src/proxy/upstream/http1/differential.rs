@@ -13,6 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::body::Decoded;
 use super::response;
+use crate::proxy::message::MAX_RESPONSE_FIELDS;
 
 #[derive(Debug, PartialEq)]
 struct Reading {
@@ -55,8 +56,13 @@ fn ours(bytes: &[u8], step: usize) -> Option<Reading> {
 fn hypers(bytes: &[u8]) -> Option<Reading> {
     let (near, mut far) = tokio::io::duplex(bytes.len() + 1024);
     let mut exchange = pin!(async {
-        let (mut sender, driver) =
-            hyper::client::conn::http1::handshake(TokioIo::new(near)).await.ok()?;
+        let (mut sender, driver) = hyper::client::conn::http1::Builder::new()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .max_headers(MAX_RESPONSE_FIELDS)
+            .handshake(TokioIo::new(near))
+            .await
+            .ok()?;
         let read = async move {
             let (head, body) =
                 sender.send_request(Request::new(Empty::<Bytes>::new())).await.ok()?.into_parts();
@@ -82,11 +88,17 @@ fn hypers(bytes: &[u8]) -> Option<Reading> {
     }
 }
 
+/// hyper has no option for two spaces in a status line, and takes `identity` for an unknown coding.
+fn is_beyond_hyper(bytes: &[u8]) -> bool {
+    let has = |word: &[u8]| bytes.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word));
+    has(b"identity") || has(b"HTTP/1.0  ") || has(b"HTTP/1.1  ")
+}
+
 /// Panics on a disagreement. Returns whether the response was accepted.
 pub(crate) fn check(bytes: &[u8]) -> bool {
     let reading = ours(bytes, bytes.len().max(1));
     assert_eq!(ours(bytes, 1 + bytes.len() / 512), reading, "it depends on how the bytes arrive");
-    if reading.is_some() {
+    if reading.is_some() && !is_beyond_hyper(bytes) {
         assert_eq!(hypers(bytes), reading);
     }
     reading.is_some()
@@ -99,7 +111,8 @@ mod tests {
 
     use super::check;
 
-    const SOUND: [&str; 7] = [
+    const SOUND: [&str; 8] = [
+        "HTTP/1.1 200  OK\r\nContent-Length : 2\r\nA: b \r\n\t c\r\n\r\nhi",
         "HTTP/1.1 200 OK\r\nContent-Length: 5\r\nA: b\r\nA:\r\n\r\nhello",
         "HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\nContent-Length: 2\r\n\r\nhi",
         "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2;x=y\r\nhi\r\nA \r\n0123456789\r\n0\r\nT: 1\r\n\r\n",

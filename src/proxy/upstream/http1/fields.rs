@@ -36,8 +36,16 @@ pub(super) fn field_map(
             let range =
                 if field.value.is_empty() { 0..0 } else { start..start + field.value.len() };
             let value = HeaderValue::from_maybe_shared(copy.slice(range));
+            let value = value.or_else(|_| HeaderValue::try_from(unfold(field.value)));
             map.append(name, value.map_err(|_| Failure::BadResponse)?);
         }
     }
     Ok(map)
+}
+
+/// Joins a value that goes over several lines (RFC 9112, section 5.2).
+#[cold]
+fn unfold(value: &[u8]) -> Vec<u8> {
+    let lines = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    lines.collect::<Vec<_>>().join(&b' ')
 }

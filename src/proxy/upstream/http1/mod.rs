@@ -15,12 +15,13 @@ use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
-use http::Method;
+use http::{HeaderName, Method};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::Progress;
 use crate::proxy::failure::Failure;
-use crate::proxy::message::{FramePoll, RequestHead, Upload};
+use crate::proxy::message::fields::connection_options;
+use crate::proxy::message::{FramePoll, RequestHead, Upload, trailers};
 use crate::proxy::net::{Stream, Timer, with_scratch};
 use body::{Decoded, Decoder};
 pub(crate) use private::{PrivateConnections, logs_in_connection};
@@ -40,11 +41,14 @@ pub(crate) struct Connection {
     /// Whether the last read was a large one.
     bulk: bool,
     decoder: Decoder,
+    /// The fields that the response's `Connection` named, which its trailers may not have either.
+    hop_fields: Vec<HeaderName>,
     asked_for_head: bool,
+    awaits_continue: bool,
     /// Whether the backend has sent any bytes in this exchange.
     has_received: bool,
     reused: bool,
-    keep_alive: bool,
+    pub(super) keep_alive: bool,
     /// Set once a login is bound to this connection. From then on it is never shared.
     pub(super) owner: Option<Weak<PrivateConnections>>,
 }
@@ -60,7 +64,9 @@ impl Connection {
             input,
             bulk,
             decoder: Decoder::Done,
+            hop_fields: Vec::new(),
             asked_for_head,
+            awaits_continue: false,
             has_received,
             reused,
             keep_alive,
@@ -84,7 +90,17 @@ impl Connection {
         self.sender.begin(request, upload);
         self.owner = owner.map(Rc::downgrade);
         self.asked_for_head = request.method == Method::HEAD;
+        self.awaits_continue = upload.is_withheld();
         (self.has_received, self.keep_alive) = (false, false);
+    }
+
+    #[inline]
+    pub(super) fn is_sending(&self) -> bool {
+        self.sender.is_sending()
+    }
+
+    pub(super) fn awaits_continue(&self) -> bool {
+        self.awaits_continue
     }
 
     #[inline]
@@ -102,7 +118,15 @@ impl Connection {
         cx: &mut Context<'_>,
     ) -> Poll<Result<http::response::Parts, Failure>> {
         loop {
+            if self.awaits_continue && response::take_continue(&mut self.input) {
+                self.awaits_continue = false;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             if let Some(head) = response::parse(&mut self.input, self.asked_for_head)? {
+                if head.body == Decoder::ChunkSize {
+                    self.hop_fields = connection_options(&head.parts.headers).collect();
+                }
                 (self.decoder, self.keep_alive) = (head.body, head.keep_alive);
                 return Poll::Ready(Ok(head.parts));
             }
@@ -128,7 +152,12 @@ impl Connection {
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> FramePoll {
         loop {
             match self.decoder.decode(&mut self.input)? {
-                Decoded::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
+                Decoded::Frame(mut frame) => {
+                    if let Some(fields) = frame.trailers_mut() {
+                        trailers::clean_response(fields, &self.hop_fields);
+                    }
+                    return Poll::Ready(Some(Ok(frame)));
+                }
                 Decoded::End => return Poll::Ready(None),
                 Decoded::NeedMore => {}
             }

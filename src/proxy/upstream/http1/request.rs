@@ -74,6 +74,10 @@ impl Sender {
         self.has_written
     }
 
+    pub(super) fn is_sending(&self) -> bool {
+        matches!(self.stage, Stage::Body | Stage::Ending)
+    }
+
     pub(super) fn is_complete(&self) -> bool {
         self.stage == Stage::Complete
     }
@@ -211,6 +215,7 @@ fn write_name(out: &mut Vec<u8>, name: &HeaderName) {
         header::AUTHORIZATION => "Authorization: ",
         header::CONTENT_LENGTH => "Content-Length: ",
         header::CONTENT_TYPE => "Content-Type: ",
+        header::TE => "TE: ",
         header::COOKIE => "Cookie: ",
         header::REFERER => "Referer: ",
         header::SEC_WEBSOCKET_KEY => "Sec-WebSocket-Key: ",

@@ -10,7 +10,7 @@ use hyper::ext::ReasonPhrase;
 use super::body::Decoder;
 use super::fields::{field_map, within_limits};
 use crate::proxy::failure::Failure;
-use crate::proxy::message::MAX_HEAD_FIELDS;
+use crate::proxy::message::MAX_RESPONSE_FIELDS;
 use crate::proxy::message::fields::tokens;
 
 pub(crate) struct Head {
@@ -19,20 +19,46 @@ pub(crate) struct Head {
     pub keep_alive: bool,
 }
 
+/// It takes the slips of old servers that can be read in only one way. The client gets a head that
+/// is written anew, so it cannot read them in another.
+#[inline]
+fn lenient_parser() -> httparse::ParserConfig {
+    let mut parser = httparse::ParserConfig::default();
+    parser
+        .allow_spaces_after_header_name_in_responses(true)
+        .allow_multiple_spaces_in_response_status_delimiters(true)
+        .allow_obsolete_multiline_headers_in_responses(true);
+    parser
+}
+
+/// Takes interim heads off the front of `input` up to a `100 Continue`, and says if there was one.
+pub(super) fn take_continue(input: &mut BytesMut) -> bool {
+    loop {
+        let mut fields = [const { MaybeUninit::uninit() }; MAX_RESPONSE_FIELDS];
+        let mut parsed = httparse::Response::new(&mut []);
+        let status =
+            lenient_parser().parse_response_with_uninit_headers(&mut parsed, input, &mut fields);
+        let (Ok(httparse::Status::Complete(length)), Some(code @ (100 | 102..200))) =
+            (status, parsed.code)
+        else {
+            return false;
+        };
+        input.advance(length);
+        if code == 100 {
+            return true;
+        }
+    }
+}
+
 /// Takes a final head off the front of `input`, skipping interim ones. `None` if more is needed.
 #[inline]
 pub(crate) fn parse(input: &mut BytesMut, asked_for_head: bool) -> Result<Option<Head>, Failure> {
     while !input.is_empty() {
-        let mut fields = [const { MaybeUninit::uninit() }; MAX_HEAD_FIELDS];
+        let mut fields = [const { MaybeUninit::uninit() }; MAX_RESPONSE_FIELDS];
         let mut parsed = httparse::Response::new(&mut []);
-        let parser = httparse::ParserConfig::default();
-        let Some(length) = within_limits(
-            parser.parse_response_with_uninit_headers(&mut parsed, input, &mut fields),
-            input,
-        )?
-        else {
-            break;
-        };
+        let status =
+            lenient_parser().parse_response_with_uninit_headers(&mut parsed, input, &mut fields);
+        let Some(length) = within_limits(status, input)? else { break };
         let status = parsed
             .code
             .and_then(|code| StatusCode::from_u16(code).ok())
@@ -75,6 +101,11 @@ impl Framing {
             }
             TRANSFER_ENCODING if !self.chunked && value.eq_ignore_ascii_case(b"chunked") => {
                 self.chunked = true;
+                Ok(false)
+            }
+            // RFC 2616 had this name for no coding at all.
+            TRANSFER_ENCODING if value.eq_ignore_ascii_case(b"identity") => {
+                self.closes = true;
                 Ok(false)
             }
             // No other coding was offered, and none could be passed on to an HTTP/2 client.
@@ -121,13 +152,15 @@ fn read_head(
         Some(length) if lengths > 1 => drop(parts.headers.insert(CONTENT_LENGTH, length.into())),
         _ => {}
     }
-    let body = match (status.as_u16(), length) {
-        (101 | 204 | 304, _) => Decoder::Done,
-        _ if asked_for_head => Decoder::Done,
+    let is_bodiless = matches!(status.as_u16(), 101 | 204 | 304);
+    // A backend that frames a body where none may be could go on to send it.
+    closes |= chunked && (is_bodiless || asked_for_head) || is_bodiless && length > Some(0);
+    let body = match length {
+        _ if is_bodiless || asked_for_head => Decoder::Done,
         _ if chunked => Decoder::ChunkSize,
-        (_, Some(0)) => Decoder::Done,
-        (_, Some(length)) => Decoder::Length(length),
-        (_, None) => Decoder::UntilClose,
+        Some(0) => Decoder::Done,
+        Some(length) => Decoder::Length(length),
+        None => Decoder::UntilClose,
     };
     Ok(Head { parts, keep_alive: stays && !closes && body != Decoder::UntilClose, body })
 }

@@ -1,35 +1,25 @@
-//! Active health checks, by connect or by GET, over the pool's own TLS, protocol and PROXY settings.
+//! Active health checks: when each backend is probed, and what follows from the result.
+
+mod grpc;
+mod request;
 
 use std::collections::HashSet;
+use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{CONNECTION, HOST, USER_AGENT};
-use http::{Request, StatusCode};
-use http_body_util::Empty;
-use hyper_util::rt::TokioIo;
 use tokio::task::JoinSet;
 
 use crate::balance::{Backend, Pool, ProbeFailure, ProbeStreak, Status};
 use crate::clock::Time;
-use crate::config::{self, BackendProtocol};
-use crate::proxy::net::Stream;
-use crate::proxy::upstream::{dial, proxy_header};
+use crate::config;
 use crate::proxy::{Failure, SharedSnapshot, Snapshot};
+use request::ProbeError;
 
 /// A waiting prober looks up this often, to notice new settings or its backend's removal.
 const LONGEST_SLEEP: Duration = Duration::from_secs(2);
 /// Probes go in this many batches an interval, since waking up costs as much as a probe does.
 const SLOTS: u32 = 20;
-
-#[derive(Debug, thiserror::Error)]
-enum ProbeError {
-    #[error(transparent)]
-    Failure(#[from] Failure),
-    #[error("the backend answered {0}")]
-    Status(StatusCode),
-}
 
 /// The backends of `pool` that `previous` did not have in the same form.
 fn changed_backends<'a>(
@@ -41,14 +31,18 @@ fn changed_backends<'a>(
     pool.backends.iter().filter(move |backend| !known.contains(&backend.serial))
 }
 
+fn place_of(backend: &Backend) -> impl Eq + Hash {
+    (backend.name(), &backend.sockets, backend.address.unix_path())
+}
+
 /// Probes added backends at once, so that a healthy one serves from the moment of the swap.
 pub(super) async fn newcomers(next: &Snapshot, previous: &Snapshot) {
     let mut probes = JoinSet::new();
     for pool in next.pools.iter().filter(|pool| pool.settings.health.active) {
         let old = previous.predecessor_of(pool);
         let places: HashSet<_> =
-            old.iter().flat_map(|old| &old.backends).map(|b| (b.name(), &b.sockets)).collect();
-        let has_moved = |backend: &Backend| !places.contains(&(backend.name(), &backend.sockets));
+            old.iter().flat_map(|old| &old.backends).map(|backend| place_of(backend)).collect();
+        let has_moved = |backend| !places.contains(&place_of(backend));
         let unproven = changed_backends(pool, old)
             .filter(|backend| !backend.health().is_up() && has_moved(backend));
         for (backend, settings) in unproven.map(|backend| (backend.clone(), pool.settings.clone()))
@@ -104,7 +98,10 @@ async fn watch(backend: Arc<Backend>, mut phase: f64, snapshot: SharedSnapshot) 
             let is_own_fault = matches!(result, Err(ProbeError::Failure(Failure::OutOfResources)));
             if !backend.is_retired() && !is_own_fault {
                 let result = result.map_err(|cause| ProbeFailure {
-                    was_refused: matches!(cause, ProbeError::Failure(Failure::Refused)),
+                    was_refused: matches!(
+                        cause,
+                        ProbeError::Failure(Failure::Refused | Failure::NoSocket)
+                    ),
                     cause,
                 });
                 streak.record(result, &backend, &settings, (now, Time::now()));
@@ -114,52 +111,11 @@ async fn watch(backend: Arc<Backend>, mut phase: f64, snapshot: SharedSnapshot) 
 }
 
 async fn probe(backend: &Backend, settings: &config::Pool) -> Result<(), ProbeError> {
-    let result = send_probe(backend, settings).await;
+    let result = request::send(backend, settings).await;
     let (pool, backend) = (&*backend.pool.name, backend.name());
     match &result {
         Ok(()) => tracing::debug!(pool, backend, "probe passed"),
         Err(cause) => tracing::debug!(pool, backend, %cause, "probe failed"),
     }
     result
-}
-
-async fn send_probe(backend: &Backend, settings: &config::Pool) -> Result<(), ProbeError> {
-    let (health, deadline) = (&settings.health, (Time::now() + *settings.health.timeout).instant());
-    let preamble = settings.send_proxy_protocol.map(|version| proxy_header(version, None));
-    let stream =
-        dial(backend, health.port.map(u16::from), preamble.as_deref(), *health.timeout).await?;
-    let Some(path) = &health.path else { return Ok(()) };
-    let host = health.host.as_ref().map_or(backend.address.authority(), |host| host.0.as_str());
-    let answer =
-        tokio::time::timeout_at(deadline, get(stream, backend, host, path.0.as_str())).await;
-    match answer.map_err(|_| Failure::ResponseTimeout)?.ok_or(Failure::Closed)? {
-        status if status.is_success() || status.is_redirection() => Ok(()),
-        status => Err(ProbeError::Status(status)),
-    }
-}
-
-async fn get(stream: Stream, backend: &Backend, host: &str, path: &str) -> Option<StatusCode> {
-    let request =
-        Request::builder().header(USER_AGENT, concat!("stickler/", env!("CARGO_PKG_VERSION")));
-    // Dropping this ends the task that drives the connection.
-    let mut driver = JoinSet::new();
-    if backend.transport.protocol == BackendProtocol::Http2 {
-        let scheme = if stream.is_tls() { "https" } else { "http" };
-        let request = request.uri(format!("{scheme}://{host}{path}")).body(()).ok()?;
-        let (mut sender, connection) = h2::client::handshake(stream).await.ok()?;
-        driver.spawn_local(async { connection.await.is_ok() });
-        return Some(sender.send_request(request, true).ok()?.0.await.ok()?.status());
-    }
-    let request = request
-        .uri(path)
-        .header(HOST, host)
-        .header(CONNECTION, "close")
-        .body(Empty::<Bytes>::new())
-        .ok()?;
-    let handshake = hyper::client::conn::http1::Builder::new()
-        .title_case_headers(true)
-        .handshake(TokioIo::new(stream));
-    let (mut sender, connection) = handshake.await.ok()?;
-    driver.spawn_local(async { connection.await.is_ok() });
-    Some(sender.send_request(request).await.ok()?.status())
 }

@@ -168,8 +168,14 @@ impl FromStr for BackendAddress {
         };
         let path = path.trim_start();
         let path = path.strip_prefix("//").unwrap_or(path);
-        if path.is_empty() || path.contains(char::is_control) {
-            return Err(format!("{text:?} names no socket; write it like \"unix:/run/app.sock\""));
+        if path.is_empty()
+            || path.starts_with('@')
+            || path.ends_with(':')
+            || path.contains(char::is_control)
+        {
+            return Err(format!(
+                "{text:?} is no socket's path; write it like \"unix:/run/app.sock\""
+            ));
         }
         Ok(Self::Unix { written: text.into(), path: path.into() })
     }

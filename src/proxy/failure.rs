@@ -29,6 +29,7 @@ pub(crate) enum Failure {
     ConnectTimeout,
     TlsCertificate,
     TlsProtocol,
+    TlsAlert,
     NotHttp2,
     NotAccepted,
     // After
@@ -112,6 +113,7 @@ impl Failure {
             Self::ConnectTimeout       => (504, UNAVAILABLE,        "connection_timeout",       Always,       unreachable, "connecting to the backend timed out"),
             Self::TlsCertificate       => (502, UNAVAILABLE,        "tls_certificate_error",    Always,       unreachable, "the backend's certificate did not verify"),
             Self::TlsProtocol          => (502, UNAVAILABLE,        "tls_protocol_error",       Always,       unreachable, "the TLS handshake with the backend failed"),
+            Self::TlsAlert             => (502, UNAVAILABLE,        "tls_alert_received",       IfIdempotent, unreachable, "the backend refused the TLS connection; it may want another certificate in backend_tls.cert"),
             Self::NotHttp2             => (502, UNAVAILABLE,        "http_protocol_error",      Always,       unreachable, "the backend did not complete an HTTP/2 handshake"),
             Self::NotAccepted          => (502, UNAVAILABLE,        "connection_terminated",    Always,       None,        "the backend did not accept the request"),
             Self::Stale                => (502, UNAVAILABLE,        "connection_terminated",    IfIdempotent, None,        "the backend closed a kept-alive connection without answering"),

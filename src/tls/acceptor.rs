@@ -94,7 +94,7 @@ fn server_config(
     client_authorities: Option<&AuthorityFile>,
 ) -> Result<Arc<ServerConfig>, Error> {
     let verifier = match client_authorities {
-        Some(authorities) => verifier::of_clients(authorities.get())?,
+        Some(authorities) => verifier::of_clients(authorities.get()),
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())

@@ -6,6 +6,9 @@ use std::time::{Duration, Instant};
 
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+use x509_cert::ext::pkix::BasicConstraints;
 
 use super::Error;
 use super::pem::PemFile;
@@ -35,6 +38,16 @@ impl Authorities {
         Renewable::load([path], |[file]: &[PemFile; 1]| {
             Self::new(file.certificates()?, true)
                 .ok_or_else(|| file.error("no certificate here can serve as an authority"))
+        })
+    }
+
+    /// Those that may sign for others. One that says it is no authority vouches only for itself.
+    pub(super) fn issuers(&self) -> impl Iterator<Item = &CertificateDer<'static>> {
+        self.certificates.iter().filter(|der| {
+            let constraints = Certificate::from_der(der).ok().and_then(|certificate| {
+                certificate.tbs_certificate().get_extension::<BasicConstraints>().ok()?
+            });
+            constraints.is_none_or(|(_, constraints)| constraints.ca)
         })
     }
 

@@ -4,6 +4,7 @@ mod acceptor;
 mod authorities;
 mod connector;
 mod identity;
+mod p521;
 mod pem;
 mod renewable;
 mod subject;
@@ -13,7 +14,7 @@ mod version1;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::crypto::CryptoProvider;
 
 pub(crate) use acceptor::Acceptor;
 pub(crate) use connector::Connector;
@@ -34,5 +35,8 @@ impl Error {
     }
 }
 
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-    LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+    let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+    provider.kx_groups.push(&p521::P521);
+    Arc::new(provider)
+});

@@ -10,7 +10,10 @@ use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    SignatureScheme,
+};
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
@@ -20,7 +23,8 @@ use super::version1::Version1;
 
 #[derive(Debug)]
 pub(super) struct Verifier<V: ?Sized> {
-    usual: Arc<V>,
+    /// `None` if no listed certificate may sign for others.
+    usual: Option<Arc<V>>,
     authorities: Arc<Authorities>,
 }
 
@@ -29,18 +33,21 @@ pub(super) fn of_backends(
 ) -> Result<Arc<dyn ServerCertVerifier>, super::Error> {
     let roots = authorities.roots.clone();
     let usual = WebPkiServerVerifier::builder_with_provider(roots, PROVIDER.clone()).build();
-    Ok(Arc::new(Verifier { usual: usual.map_err(super::Error::internal)?, authorities }))
+    Ok(Arc::new(Verifier { usual: Some(usual.map_err(super::Error::internal)?), authorities }))
 }
 
-pub(super) fn of_clients(
-    authorities: Arc<Authorities>,
-) -> Result<Arc<dyn ClientCertVerifier>, super::Error> {
-    let roots = authorities.roots.clone();
-    let usual = WebPkiClientVerifier::builder_with_provider(roots, PROVIDER.clone()).build();
-    Ok(Arc::new(Verifier { usual: usual.map_err(super::Error::internal)?, authorities }))
+pub(super) fn of_clients(authorities: Arc<Authorities>) -> Arc<dyn ClientCertVerifier> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(authorities.issuers().cloned());
+    let usual = WebPkiClientVerifier::builder_with_provider(roots.into(), PROVIDER.clone()).build();
+    Arc::new(Verifier { usual: usual.ok(), authorities })
 }
 
 impl<V: ?Sized> Verifier<V> {
+    fn usual(&self) -> Result<&V, Error> {
+        Ok(self.usual.as_deref().ok_or(CertificateError::UnknownIssuer)?)
+    }
+
     /// For a certificate that the usual verifier has refused with `refusal`.
     fn check_exceptions(
         &self,
@@ -91,7 +98,7 @@ macro_rules! verify_signatures {
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.usual.supported_verify_schemes()
+            PROVIDER.signature_verification_algorithms.supported_schemes()
         }
     };
 }
@@ -105,7 +112,9 @@ impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.usual.verify_server_cert(leaf, chain, name, ocsp, now).or_else(|refusal| {
+        let verified =
+            self.usual().and_then(|it| it.verify_server_cert(leaf, chain, name, ocsp, now));
+        verified.or_else(|refusal| {
             self.check_exceptions(leaf, now, refusal)?;
             match Version1::parse(leaf) {
                 Some(leaf) => leaf.check_name(name)?,
@@ -120,7 +129,7 @@ impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
 
 impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.usual.root_hint_subjects()
+        self.usual.as_ref().map_or(&[], |usual| usual.root_hint_subjects())
     }
 
     fn verify_client_cert(
@@ -129,7 +138,7 @@ impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.usual.verify_client_cert(leaf, chain, now).or_else(|refusal| {
+        self.usual().and_then(|it| it.verify_client_cert(leaf, chain, now)).or_else(|refusal| {
             self.check_exceptions(leaf, now, refusal).map(|()| ClientCertVerified::assertion())
         })
     }

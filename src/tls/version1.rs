@@ -28,7 +28,7 @@ impl Version1 {
     }
 
     pub(super) fn check_issuer(&self, authorities: &Authorities) -> Result<(), Error> {
-        let listed = authorities.certificates.iter().filter(|_| authorities.is_listed);
+        let listed = authorities.issuers().filter(|_| authorities.is_listed);
         let mut listed = listed.filter_map(|der| Certificate::from_der(der).ok());
         match listed.any(|authority| self.is_issued_by(&authority)) {
             true => Ok(()),

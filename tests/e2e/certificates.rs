@@ -72,6 +72,21 @@ fn only_a_client_of_the_authority_is_served_and_its_subject_cannot_be_forged() {
 }
 
 #[test]
+fn the_verified_subject_can_be_the_key() {
+    let (site, clients, apps) = (Authority::new(), Authority::new(), apps::<3>());
+    let setup = with_client_ca(&apps[0], &site, &clients).backends(&apps);
+    let proxy = setup.pool(format!("key: {{header: {SUBJECT}}}")).start();
+    for name in users(8) {
+        let mut wire =
+            Authority::connect_with(site.client_of(&clients, &name), proxy.address, "site.test");
+        assert_eq!(
+            wire.get("/", &format!("{SUBJECT}: x")).app(),
+            proxy.home_of(&format!("CN={name}"))
+        );
+    }
+}
+
+#[test]
 fn a_new_client_ca_takes_effect_and_no_old_session_resumes() {
     let (site, old, new, [app]) = (Authority::new(), Authority::new(), Authority::new(), apps());
     let proxy = with_client_ca(&app, &site, &old).start();
@@ -99,7 +114,7 @@ fn a_backend_gets_a_certificate_and_each_file_toward_it_is_renewed() {
 
     fs::copy(servers.path("ca.pem"), stranger.path("ca.pem")).unwrap();
     wait_until("the authority", || proxy.visit("u").failure().1 != "tls_certificate_error");
-    assert_eq!(proxy.visit("u").status(), 502);
+    wait_until("the alert", || proxy.visit("u").failure() == (502, "tls_alert_received"));
 
     clients.issue("proxy", &["proxy.test"]);
     for file in ["proxy.pem", "proxy.key"] {

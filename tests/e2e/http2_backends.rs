@@ -55,6 +55,16 @@ fn uploads_that_the_backend_leaves_unread_stall_no_other_user() {
         }
     });
     assert_eq!(app.accepted(), 6, "the other user's calls reuse one connection");
+
+    block_on(async {
+        let (client, mut stalled) = (Client::to(proxy.address).await, Vec::new());
+        for user in users(20) {
+            let (response, mut upload) = client.call("/special", &user).await;
+            upload.send_data(vec![0; 15_000].into(), true).unwrap();
+            stalled.push(response.await.unwrap());
+            assert_eq!(echoed(&client, "other", 10_000).await, 10_000);
+        }
+    });
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::harness::http2::{Client, block_on, next_piece};
+use crate::harness::http2::{Client, block_on, frame, next_frame, next_piece};
 use crate::harness::*;
 
 fn download(size: usize) -> App {
@@ -40,21 +40,18 @@ fn a_window_update_after_a_shutdowns_last_write_meets_no_closed_socket() {
     let app = download(SIZE);
     let mut proxy = Setup::of([&app]).start();
     let mut wire = proxy.connect();
-    let frame = |kind: u8, flags: u8, stream: u8, payload: &[u8]| {
-        [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
-    };
     wire.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").send(frame(4, 0, 0, b"\0\x04\x10\0\0\0"));
     wire.send(frame(8, 0, 0, b"\x10\0\0\0")).send(frame(1, 5, 1, b"\x82\x86\x84\x01\x01a"));
     let mut length = 0;
     while length < SIZE {
-        let head = wire.bytes(9).unwrap_or_else(|| panic!("it ended after {length} bytes"));
-        let payload = wire.bytes(usize::from(head[1]) << 8 | usize::from(head[2])).unwrap();
-        match head[3] {
+        let (kind, payload) =
+            next_frame(&mut wire).unwrap_or_else(|| panic!("it ended after {length} bytes"));
+        match kind {
             0 if length == 0 => proxy.signal(Signal::TERM),
             6 => _ = wire.send(frame(6, 1, 0, &payload)),
             _ => {}
         }
-        length += if head[3] == 0 { payload.len() } else { 0 };
+        length += if kind == 0 { payload.len() } else { 0 };
         wire.try_send(frame(8, 0, 0, b"\0\0\0\x01")).unwrap();
         let_pass(payload.len() as u64 / 500);
     }

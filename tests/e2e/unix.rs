@@ -55,7 +55,8 @@ fn what_cannot_work_with_one_is_refused() {
     let (proxy, long) = (Setup::without_traffic().start(), format!("unix:/{}", "x".repeat(107)));
     for (address, setting, message) in [
         ("/run/a.sock", "retries: 1", "like \"unix:/run/a.sock\""),
-        ("'unix:'", "retries: 1", "names no socket"),
+        ("'unix:'", "retries: 1", "is no socket's path"),
+        ("'unix:/a.sock:'", "retries: 1", "is no socket's path"),
         (&long, "retries: 1", "limit of 107 bytes"),
         ("unix:/a", "health: {port: 80}", "has no port"),
         ("unix:/a", "backend_tls: {}", "set server_name"),

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::{Receiver, channel};
 
-use crate::harness::http2::{self, Client, block_on};
+use crate::harness::http2::{self, Client, block_on, frame, next_frame};
 use crate::harness::*;
 
 const EMPTY_200: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
@@ -37,6 +37,7 @@ fn an_upload_goes_on_after_an_early_2xx_and_so_does_its_connection() {
             ("Content-Length: 3145728", &piece, ""),
             ("Transfer-Encoding: chunked", &chunk, "0\r\n\r\n"),
             ("Transfer-Encoding: chunked", &chunk, "0\r\nUnannounced: 1\r\n\r\n"),
+            ("Transfer-Encoding: chunked\r\nUpgrade: h2c", &chunk, "0 \r\nSum: 1\r\n\r\n"),
             ("Transfer-Encoding: chunked\r\nTrailer: Sum", &chunk, "0\r\nSum: 1\r\n\r\n"),
         ] {
             let answer = wire.ask(format!("POST / HTTP/1.1\r\nHost: a\r\n{framing}\r\n\r\n"));
@@ -85,6 +86,44 @@ fn an_upload_goes_on_after_an_early_2xx_over_http2() {
         wire.send([0; 500_000]);
         assert_eq!((&*answer.text(), heard.recv_timeout(TIMEOUT)), ("ok", Ok(500_000)));
     });
+}
+
+#[test]
+fn a_slow_http2_backend_gets_all_of_an_answered_upload_through_a_goaway_or_a_shutdown() {
+    const SIZE: usize = 1 << 20;
+    for sends_goaway in [true, false] {
+        let (tell, heard) = channel();
+        let app = App::raw("a", move |wire| {
+            wire.bytes(24);
+            wire.send(frame(4, 0, 0, b"\0\x04\x10\0\0\0")).send(frame(8, 0, 0, b"\x10\0\0\0"));
+            let mut length = 0;
+            while let Some((kind, payload)) = next_frame(wire).filter(|_| length < SIZE) {
+                match kind {
+                    0 => length += payload.len(),
+                    1 if sends_goaway => {
+                        _ = wire.send(frame(1, 5, 1, b"\x88")).send(frame(
+                            7,
+                            0,
+                            0,
+                            b"\0\0\0\x01\0\0\0\0",
+                        ))
+                    }
+                    1 => _ = wire.send(frame(1, 5, 1, b"\x88")),
+                    6 => _ = wire.send(frame(6, 1, 0, &payload)),
+                    _ => {}
+                }
+                wire.send(frame(8, 0, 0, b"\0\0\0\x01"));
+                let_pass(payload.len() as u64 / 500);
+            }
+            _ = tell.send(length);
+        });
+        let mut proxy = Setup::of([&app]).pool("backend_protocol: http2").without_probes().start();
+        let mut wire = proxy.connect();
+        wire.ask(format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"));
+        wire.send(vec![0; SIZE]);
+        proxy.signal(rustix::process::Signal::TERM);
+        assert_eq!((heard.recv_timeout(TIMEOUT), proxy.exit_status()), (Ok(SIZE), Some(0)));
+    }
 }
 
 #[test]

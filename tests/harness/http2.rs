@@ -10,7 +10,7 @@ use http::{HeaderMap, Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-use super::{App, Message, TIMEOUT};
+use super::{App, Message, TIMEOUT, Wire};
 
 pub type ServerConnection = h2::server::Connection<TcpStream, Bytes>;
 
@@ -165,4 +165,14 @@ pub fn answering_at_the_end(name: &str) -> App {
             });
         }
     })
+}
+
+pub fn frame(kind: u8, flags: u8, stream: u8, payload: &[u8]) -> Vec<u8> {
+    [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
+}
+
+/// Its kind and its payload.
+pub fn next_frame(wire: &mut Wire) -> Option<(u8, Vec<u8>)> {
+    let head = wire.bytes(9)?;
+    Some((head[3], wire.bytes(usize::from(head[1]) << 8 | usize::from(head[2]))?))
 }

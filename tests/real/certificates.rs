@@ -28,7 +28,7 @@ impl Folder {
         (version, key): (u8, &str),
         days: i32,
     ) -> [String; 2] {
-        let stem = format!("{name}-{authority}-{version}-{days}");
+        let stem = format!("{name}-{authority}-{version}-{}-{days}", key.len());
         let extension =
             if version == 3 { format!("-addext subjectAltName=DNS:{name}") } else { String::new() };
         self.openssl(format!("req -newkey {key} -nodes -subj /O=Shop/CN={name} {extension} -keyout {stem}.key -out {stem}.csr"));
@@ -113,4 +113,23 @@ fn nginx_and_stickler_verify_each_other() {
             assert_has(proxy.visit("u").text(), answer);
         }
     }
+}
+
+#[test]
+fn a_listed_client_that_is_no_authority_cannot_sign_for_others() {
+    let (folder, [app]) = (Folder::with_authorities(["ca", "other"]), apps());
+    let no_authority = "-addext basicConstraints=critical,CA:FALSE";
+    folder.openssl(format!("req -x509 -newkey rsa:2048 -nodes -subj /CN=ann {no_authority} -keyout ann.key -out ann.pem"));
+    let ([cert, key], own) = (
+        folder.issue("localhost", "ca", KINDS[2], 1),
+        ["ann.pem", "ann.key"].map(|it| folder.path(it)),
+    );
+    let setup = Setup::of([&app]).listener(format!("tls: {{cert: {cert}, key: {key}}}"));
+    let proxy = setup.listener(format!("client_ca: {}", own[0])).start();
+    let forged = KINDS.map(|kind| folder.issue("admin", "ann", kind, 1));
+    let is_served = |[cert, key]: &[String; 2]| {
+        let curl = format!("curl -4sSfk --cert {cert} --key {key} https://{}/", proxy.address);
+        run(&mut program(curl), "").status == 0
+    };
+    assert!(is_served(&own) && !forged.iter().any(is_served));
 }

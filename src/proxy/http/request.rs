@@ -69,6 +69,8 @@ pub(super) async fn handle(
     let pool = &snapshot.pools[or_respond!(pool.inspect_err(rejected))];
     connection.write_timeout.set(*pool.settings.timeouts.idle);
 
+    // The subject can be the key.
+    hop.set_subject(&mut head.headers);
     let client = (connection, &mut context.stats);
     let mut choice = or_respond!(choice::choose(pool, (listener, &hop), &head, host, client).await);
 

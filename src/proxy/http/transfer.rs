@@ -76,7 +76,12 @@ impl Transfer {
         })
         .await;
         let Self { exchange, mut upload, connections, timeouts, .. } = self;
-        let is_unwanted = failure.is_none() && !exchange.is_sending();
+        let has_ended_well = failure.is_none() && !exchange.is_sending();
+        if let (Exchange::Http2(stream), true, false) =
+            (&exchange, has_ended_well, upload.is_unfinished())
+        {
+            let _ = tokio::time::timeout(backend_timeout, stream.await_receipt()).await;
+        }
         exchange.finish(&connections, Time::now(), *timeouts.keep_alive);
         if let Some(cause) = failure.filter(|_| !may_not_come || last_active > began) {
             tracing::debug!(connection = %open.id, %cause, "an upload failed after its response");
@@ -84,7 +89,7 @@ impl Transfer {
         }
         drop(in_flight);
         // The client was promised that its connection stays open, so read the rest for nobody.
-        if is_unwanted && open.shares_framing() {
+        if has_ended_well && open.shares_framing() {
             let _ = tokio::time::timeout(LINGER_TOTAL, poll_fn(|cx| poll_discard(cx, &mut upload)))
                 .await;
         }

@@ -139,7 +139,15 @@ pub(crate) struct Hop<'a> {
 impl Hop<'_> {
     /// Whether the client itself used HTTPS.
     pub(crate) fn is_secure(&self, headers: &HeaderMap) -> bool {
-        self.over_tls || self.trusted && lists(headers, X_FORWARDED_PROTO, "https")
+        let is_listed = |scheme| lists(headers, X_FORWARDED_PROTO, scheme);
+        self.over_tls || self.trusted && (is_listed("https") || is_listed("wss"))
+    }
+
+    #[inline]
+    pub(crate) fn set_subject(&self, headers: &mut HeaderMap) {
+        if let Some(subject) = self.subject {
+            headers.insert(CLIENT_SUBJECT, subject.clone());
+        }
     }
 }
 
@@ -165,9 +173,7 @@ pub(crate) fn prepare_request(
             headers.insert(CONNECTION, HeaderValue::from_static("TE"));
         }
     }
-    if let Some(subject) = hop.subject {
-        headers.insert(CLIENT_SUBJECT, subject.clone());
-    }
+    hop.set_subject(headers);
     if let Some(host) = authority.as_ref().filter(|&host| headers.get(HOST) != Some(host)) {
         headers.insert(HOST, host.clone());
     }

@@ -14,7 +14,7 @@ use super::{FramePoll, fields, trailers};
 use crate::proxy::failure::Failure;
 
 /// A body of up to this size fits any HTTP/2 backend's first window several times over.
-const SMALL_BYTES: usize = 16 << 10;
+const SMALL_BYTES: usize = 16_000;
 
 /// Owns the client's body. Each try reads what is in hand first, and then the client. It holds
 /// `None` for a request with no body, which is most of them.
@@ -76,12 +76,12 @@ impl Upload {
         self.0.as_ref().map_or(Some(0), |state| state.length)
     }
 
-    /// Whether it is certain to be too small to use up a backend's flow-control window.
-    pub(crate) fn is_small(&self) -> bool {
-        self.0.as_ref().is_none_or(|state| match state.length {
-            Some(length) => length <= SMALL_BYTES as u64,
-            None => state.source.is_none() && state.in_hand.len() <= SMALL_BYTES,
-        })
+    /// `None` if it could be large enough to use up a backend's flow-control window.
+    pub(crate) fn length_if_small(&self) -> Option<usize> {
+        let Some(state) = &self.0 else { return Some(0) };
+        let prefetched = state.source.is_none().then_some(state.in_hand.len() as u64);
+        let length = state.length.or(prefetched)?.try_into().ok();
+        length.filter(|&length| length <= SMALL_BYTES)
     }
 
     /// Whether the client has more to send.

@@ -4,9 +4,11 @@
 use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use proxy_header::{ParseConfig, ProxyHeader};
 use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::hello;
@@ -18,6 +20,8 @@ use crate::tls::{Acceptor, subject_of};
 
 const PROXY_SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0\r\nQUIT\n"];
 const NOT_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 24\r\n\r\nthis port expects HTTPS\n";
+
+const ALERT_LINGER: Duration = Duration::from_millis(250);
 
 enum Refusal {
     /// It closed without a byte, as load balancers' probes do.
@@ -45,7 +49,7 @@ impl Handshake {
     pub(super) async fn perform(self, opened: Box<ClientStream>) -> Option<Box<ClientStream>> {
         let ClientStream { stream, mut client, settings } = *opened;
         let steps = self.run_steps(stream, &mut client, &settings);
-        match tokio::time::timeout(*settings.timeouts.request_head, steps).await {
+        match timeout(*settings.timeouts.request_head, steps).await {
             Ok(Ok(stream)) => return Some(Box::new(ClientStream { stream, client, settings })),
             Ok(Err(Refusal::Silent)) => {}
             Ok(Err(Refusal::Error(error, details))) => client.report_error(error, details),
@@ -166,8 +170,16 @@ async fn accept_tls(
         }
         return Err(refusal(ClientError::TlsHandshake, "the client does not speak TLS"));
     }
-    let accepted = TlsAcceptor::from(tls.config()).accept(stream).await;
-    let accepted = accepted.map_err(|error| refusal(ClientError::TlsHandshake, error))?;
+    let accepted = match TlsAcceptor::from(tls.config()).accept(stream).into_fallible().await {
+        Ok(accepted) => accepted,
+        Err((error, mut stream)) => {
+            // A TLS 1.3 client is already sending, and a reset could discard the alert unread.
+            let _ = timeout(ALERT_LINGER, stream.shutdown()).await;
+            let _ =
+                timeout(ALERT_LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+            return Err(refusal(ClientError::TlsHandshake, error));
+        }
+    };
     let session = accepted.get_ref().1;
     client.server_name = session.server_name().map(hello::normal_name);
     if let Some([leaf, ..]) = session.peer_certificates() {

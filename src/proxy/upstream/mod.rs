@@ -23,3 +23,9 @@ pub(crate) enum Party {
     Client,
     Backend,
 }
+
+/// Under TLS 1.3 a backend refuses a client's certificate only after the handshake, by an alert in
+/// place of its first bytes. h2 keeps only the text of such an error.
+fn is_tls_alert(error: &std::io::Error) -> bool {
+    error.kind() == std::io::ErrorKind::InvalidData && error.to_string().contains("fatal alert")
+}

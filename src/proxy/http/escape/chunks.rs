@@ -46,7 +46,7 @@ impl Chunks {
         Some(match (self, byte) {
             (Self::SizeStart, _) => Self::Size(digit()?),
             (Self::Size(size) | Self::Extension(size), b'\r') => Self::SizeLf(size),
-            (Self::Size(size), b';') => Self::Extension(size),
+            (Self::Size(size), b';' | b' ' | b'\t') => Self::Extension(size),
             (Self::Size(size), _) => Self::Size(size.checked_mul(16)? + digit()?),
             (Self::SizeLf(0) | Self::TrailerLf, b'\n') => Self::TrailerStart,
             (Self::SizeLf(size), b'\n') => Self::Data(size),

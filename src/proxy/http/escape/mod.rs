@@ -47,17 +47,19 @@ pub(super) struct Framing {
     stage: Cell<Stage>,
     /// Whether hyper has asked for bytes beyond the end of its last request.
     has_read_past_request: Cell<bool>,
+    /// Whether another protocol may follow that request.
+    may_switch: Cell<bool>,
 }
 
 impl Framing {
     /// The service must call this with each request, as soon as it gets it.
     #[inline]
     pub(super) fn follow(&self, request: &Request<impl Body>) {
-        let may_switch =
-            request.method() == Method::CONNECT || request.headers().contains_key(UPGRADE);
+        self.may_switch
+            .set(request.method() == Method::CONNECT || request.headers().contains_key(UPGRADE));
         self.has_read_past_request.set(false);
         self.stage.set(match request.body().size_hint().exact() {
-            _ if may_switch || self.stage.get() != Stage::Undecided => Stage::Opaque,
+            _ if self.stage.get() != Stage::Undecided => Stage::Opaque,
             Some(0) => Stage::RequestLine,
             Some(length) => Stage::Body(length),
             None => Stage::Chunked(Chunks::default()),
@@ -66,7 +68,7 @@ impl Framing {
 
     /// Whether no further target will be escaped, until a new reader starts at a request's start.
     pub(super) fn is_lost(&self) -> bool {
-        self.stage.get() == Stage::Opaque
+        self.may_switch.get() || self.stage.get() == Stage::Opaque
     }
 
     pub(super) fn has_read_past_request(&self) -> bool {
@@ -159,6 +161,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for TargetEscaper<'_, S> {
         let (this, start) = (self.get_mut(), buffer.filled().len());
         if this.framing.stage.get() == Stage::RequestLine {
             this.framing.has_read_past_request.set(true);
+            if this.framing.may_switch.get() {
+                this.framing.stage.set(Stage::Opaque);
+            }
         }
         while this.held.is_empty() || !this.give_held(buffer) {
             ready!(Pin::new(&mut this.inner).poll_read(cx, buffer))?;

@@ -18,7 +18,7 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderName, Method};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::Progress;
+use super::{Progress, is_tls_alert};
 use crate::proxy::failure::Failure;
 use crate::proxy::message::fields::connection_options;
 use crate::proxy::message::{FramePoll, RequestHead, Upload, trailers};
@@ -130,12 +130,13 @@ impl Connection {
                 (self.decoder, self.keep_alive) = (head.body, head.keep_alive);
                 return Poll::Ready(Ok(head.parts));
             }
-            if let Ok(0) | Err(_) = ready!(self.poll_read(cx)) {
+            if let ended @ (Ok(0) | Err(_)) = ready!(self.poll_read(cx)) {
                 let unsent = !self.sender.has_written() || self.stream.has_failed_queued_write();
                 return Poll::Ready(Err(match (self.has_received, self.reused) {
                     (true, _) => Failure::CutShort,
                     (false, true) if unsent => Failure::NotAccepted,
                     (false, true) => Failure::Stale,
+                    (false, false) if ended.is_err_and(|it| is_tls_alert(&it)) => Failure::TlsAlert,
                     (false, false) if unsent => Failure::Refused,
                     (false, false) => Failure::Closed,
                 }));

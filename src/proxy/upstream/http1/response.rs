@@ -80,6 +80,7 @@ pub(crate) fn parse(input: &mut BytesMut, asked_for_head: bool) -> Result<Option
 struct Framing {
     length: Option<u64>,
     lengths: u32,
+    has_no_body: bool,
     chunked: bool,
     closes: bool,
     stays: bool,
@@ -108,6 +109,10 @@ impl Framing {
                 self.closes = true;
                 Ok(false)
             }
+            TRANSFER_ENCODING if self.has_no_body => {
+                self.closes = true;
+                Ok(false)
+            }
             // No other coding was offered, and none could be passed on to an HTTP/2 client.
             TRANSFER_ENCODING => Err(Failure::BadResponse),
             CONNECTION if value.eq_ignore_ascii_case(b"keep-alive") => {
@@ -132,7 +137,9 @@ fn read_head(
     asked_for_head: bool,
 ) -> Result<Head, Failure> {
     let is_http11 = parsed.version == Some(1);
-    let mut framing = Framing { stays: is_http11, ..Framing::default() };
+    let is_bodiless = matches!(status.as_u16(), 101 | 204 | 304);
+    let has_no_body = is_bodiless || asked_for_head;
+    let mut framing = Framing { stays: is_http11, has_no_body, ..Framing::default() };
     let (mut parts, ()) = Response::new(()).into_parts();
     parts.status = status;
     parts.headers = field_map(parsed.headers, raw, |name, value| framing.note(name, value))?;
@@ -144,7 +151,7 @@ fn read_head(
         parts.extensions.insert(reason);
     }
 
-    let Framing { length, lengths, chunked, mut closes, stays } = framing;
+    let Framing { length, lengths, chunked, mut closes, stays, .. } = framing;
     match length {
         _ if chunked && !is_http11 => return Err(Failure::BadResponse),
         // Chunking wins, but a backend that says both is not trusted with another request.
@@ -152,11 +159,10 @@ fn read_head(
         Some(length) if lengths > 1 => drop(parts.headers.insert(CONTENT_LENGTH, length.into())),
         _ => {}
     }
-    let is_bodiless = matches!(status.as_u16(), 101 | 204 | 304);
     // A backend that frames a body where none may be could go on to send it.
-    closes |= chunked && (is_bodiless || asked_for_head) || is_bodiless && length > Some(0);
+    closes |= chunked && has_no_body || is_bodiless && length > Some(0);
     let body = match length {
-        _ if is_bodiless || asked_for_head => Decoder::Done,
+        _ if has_no_body => Decoder::Done,
         _ if chunked => Decoder::ChunkSize,
         Some(0) => Decoder::Done,
         Some(length) => Decoder::Length(length),

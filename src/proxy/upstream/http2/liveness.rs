@@ -28,6 +28,9 @@ pub(super) struct Liveness {
     pinged_at: Cell<Time>,
     awaits_pong: Cell<bool>,
     free_pings: Cell<u8>,
+    pongs: Cell<u64>,
+    /// The count of pongs that some upload waits for.
+    pongs_wanted: Cell<u64>,
     /// The last request's.
     timeouts: Cell<PoolTimeouts>,
 }
@@ -41,6 +44,8 @@ impl Liveness {
             pinged_at: now.into(),
             awaits_pong: false.into(),
             free_pings: FREE_PINGS.into(),
+            pongs: Cell::new(0),
+            pongs_wanted: Cell::new(0),
             timeouts: Cell::new(*timeouts),
         }
     }
@@ -65,7 +70,23 @@ impl Liveness {
 
     pub(super) fn note_pong(&self, now: Time) {
         self.awaits_pong.set(false);
+        self.pongs.update(|count| count + 1);
         self.note_sign_of_life(now);
+    }
+
+    /// Gives the count of pongs which shows that the backend has read all that is queued now. It
+    /// takes two more pings, since the first can overtake data that waits for the socket.
+    pub(super) fn ask_for_receipt(&self) -> u64 {
+        self.pongs_wanted.set(self.pongs.get() + u64::from(self.awaits_pong()) + 2);
+        self.pongs_wanted.get()
+    }
+
+    pub(super) fn has_receipt(&self, pongs: u64) -> bool {
+        self.pongs.get() >= pongs
+    }
+
+    pub(super) fn owes_receipt(&self) -> bool {
+        !self.has_receipt(self.pongs_wanted.get())
     }
 
     fn note_sign_of_life(&self, now: Time) {
@@ -101,6 +122,9 @@ impl Liveness {
         let response_timeout = *self.timeouts.get().response;
         if self.awaits_pong() {
             return (self.pinged_at.get().max(self.heard_at()) + response_timeout, Step::Close);
+        }
+        if self.owes_receipt() {
+            return (Time::ZERO, Step::Ping);
         }
         let wanted = match self.asked_at.get() {
             Some(asked_at) => asked_at + self.within_response_timeout(PING_AFTER),

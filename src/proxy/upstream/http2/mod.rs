@@ -2,10 +2,11 @@
 //!
 //! A backend that stops reading one upload can leave no window for the whole connection. So an
 //! upload that could be large, such as a gRPC stream, shares only with its own user's, and all
-//! other requests share with each other. A further connection is opened when the backend's limit on
+//! other requests share for as long as their bodies together fit the smallest window. A further connection is opened when the backend's limit on
 //! streams is reached, so that long calls never make others queue.
 
 mod connection;
+mod driver;
 mod liveness;
 mod stream;
 
@@ -30,6 +31,7 @@ const KEEP_UNUSED: Duration = Duration::from_secs(60);
 /// Beyond this many, unused connections are left over from a burst, and are kept only briefly.
 const USUAL_UNUSED: usize = 8;
 const KEEP_SURPLUS: Duration = Duration::from_secs(2);
+const FEW_SHARED_BYTES: usize = 1 << 10;
 
 /// Connections with no stream, the most recently used last. They can serve anybody.
 type Unused = Rc<RefCell<VecDeque<Rc<Connection>>>>;
@@ -55,6 +57,7 @@ struct Lease {
     connection: Rc<Connection>,
     group: Rc<Group>,
     unused: Unused,
+    shared_bytes: usize,
 }
 
 impl Connections {
@@ -105,21 +108,31 @@ impl Connections {
         owner: u64,
         timeouts: &PoolTimeouts,
     ) -> Result<Box<Stream>, Failure> {
-        let group = match upload.is_small() {
-            true => self.shared.clone(),
-            false => self.by_owner.borrow_mut().entry(owner).or_default().clone(),
+        let (group, shared_bytes) = match upload.length_if_small() {
+            Some(length) => (self.shared.clone(), length),
+            None => (self.by_owner.borrow_mut().entry(owner).or_default().clone(), 0),
         };
-        if let Some(lease) = self.lease(&group, timeouts) {
-            return Stream::open(lease, true, backend, request, upload);
+        let lease = |connection: Rc<Connection>| {
+            connection.streams.update(|count| count + 1);
+            connection.shared_bytes.update(|bytes| bytes + shared_bytes);
+            connection.liveness.note_request(timeouts, Time::now());
+            Lease { connection, group: group.clone(), unused: self.unused.clone(), shared_bytes }
+        };
+        if let Some(connection) = self.with_room(&group, shared_bytes) {
+            return Stream::open(lease(connection), true, backend, request, upload);
         }
         let open = async {
-            let _alone = group.opening.lock().await;
-            if let Some(lease) = self.lease(&group, timeouts) {
-                return Ok(lease);
+            // Where few uploads fit on a connection, a burst would wait long for its turns.
+            let _alone = match shared_bytes > FEW_SHARED_BYTES {
+                true => None,
+                false => Some(group.opening.lock().await),
+            };
+            if let Some(connection) = self.with_room(&group, shared_bytes) {
+                return Ok(lease(connection));
             }
             let connection = Connection::open(backend, timeouts).await?;
             group.in_use.borrow_mut().push(connection.clone());
-            Ok(self.lease_of(connection, &group, timeouts))
+            Ok(lease(connection))
         };
         let lease = tokio::time::timeout(*timeouts.connect, open).await;
         Stream::open(
@@ -131,25 +144,15 @@ impl Connections {
         )
     }
 
-    fn lease(&self, group: &Rc<Group>, timeouts: &PoolTimeouts) -> Option<Lease> {
+    /// One of the group's connections, or an unused one that then joins the group.
+    fn with_room(&self, group: &Group, shared_bytes: usize) -> Option<Rc<Connection>> {
         let (mut in_use, now) = (group.in_use.borrow_mut(), Time::now());
-        let connection = in_use.iter().find(|it| it.has_room(now)).cloned().or_else(|| {
+        let has_room = |connection: &Rc<Connection>| connection.has_room(shared_bytes, now);
+        in_use.iter().find(|it| has_room(it)).cloned().or_else(|| {
             let mut unused = self.unused.borrow_mut();
-            let newest = unused.iter().rposition(|it| it.has_room(now))?;
+            let newest = unused.iter().rposition(has_room)?;
             unused.remove(newest).inspect(|connection| in_use.push(connection.clone()))
-        })?;
-        Some(self.lease_of(connection, group, timeouts))
-    }
-
-    fn lease_of(
-        &self,
-        connection: Rc<Connection>,
-        group: &Rc<Group>,
-        timeouts: &PoolTimeouts,
-    ) -> Lease {
-        connection.streams.update(|count| count + 1);
-        connection.liveness.note_request(timeouts, Time::now());
-        Lease { connection, group: group.clone(), unused: self.unused.clone() }
+        })
     }
 }
 
@@ -164,6 +167,7 @@ impl Deref for Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         self.streams.update(|count| count - 1);
+        self.connection.shared_bytes.update(|bytes| bytes - self.shared_bytes);
         if self.streams.get() > 0 {
             return;
         }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use h2::client::ResponseFuture;
@@ -78,6 +79,15 @@ impl Stream {
 
     pub(crate) fn is_sending(&self) -> bool {
         self.sender.is_some()
+    }
+
+    /// Waits until the backend has read the request. Call it as soon as the end has been sent,
+    /// which wakes the driver.
+    pub(crate) async fn await_receipt(&self) {
+        let receipt = self.connection.liveness.ask_for_receipt();
+        while !self.connection.liveness.has_receipt(receipt) && !self.connection.has_ended() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
     }
 
     pub(crate) fn awaits_continue(&self) -> bool {

@@ -118,6 +118,25 @@ impl WallClock {
     }
 }
 
+/// A time as it passes to another process: milliseconds since 1970, 0 for [`Time::ZERO`], or
+/// nothing for [`Time::NEVER`].
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct SavedTime(Option<u64>);
+
+impl SavedTime {
+    pub(crate) fn of(time: Time, clock: WallClock) -> Self {
+        Self(match time {
+            Time::ZERO => Some(0),
+            Time::NEVER => None,
+            time => Some(clock.unix_millis(time)),
+        })
+    }
+
+    pub(crate) fn restore(self, clock: WallClock) -> Time {
+        self.0.map_or(Time::NEVER, |unix_millis| clock.time_at(unix_millis))
+    }
+}
+
 /// Seconds since 1970, for people and Prometheus. Nothing is decided by it.
 pub(crate) fn unix_seconds() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()

@@ -110,6 +110,10 @@ pub fn key_list(data: &[u8]) {
     }
 }
 
+pub fn state(data: &[u8]) {
+    crate::control::state::fuzz(data);
+}
+
 pub fn request(data: &[u8]) {
     crate::proxy::http::escape::differential::check(data);
 }

@@ -17,6 +17,11 @@ pub(crate) fn bits() -> u128 {
     half() << 64 | half()
 }
 
+/// Tells things apart that outlive a process. It fits the numbers of any reader of JSON.
+pub(crate) fn serial() -> u64 {
+    bits() as u64 >> 11
+}
+
 /// Lets a simulation be run again from its seed.
 #[cfg(test)]
 pub(crate) mod seeded {

@@ -96,7 +96,8 @@ class Server:
 @contextmanager
 def serving(core: int, command: Sequence[object], port: int, log: Path) -> Iterator[Server]:
     with log.open("wb") as sink:
-        process = subprocess.Popen(pinned(core, command), stdout=sink, stderr=sink, start_new_session=True)
+        environment = {**os.environ, "STATE_DIRECTORY": str(log.parent)}
+        process = subprocess.Popen(pinned(core, command), stdout=sink, stderr=sink, start_new_session=True, env=environment)
     try:
         deadline = time.monotonic() + 30
         while not _is_open(port):

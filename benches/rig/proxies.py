@@ -36,6 +36,7 @@ class Job:
     sessions: dict[str, object] = field(default_factory=dict)
     # The key is the cookie `sid`. The peers then learn it from responses, as Stickler does with `keep`.
     cookie: bool = False
+    state: bool = True
 
 
 def _stickler(job: Job, port: int, folder: Path) -> str:
@@ -47,6 +48,8 @@ def _stickler(job: Job, port: int, folder: Path) -> str:
         listener["tls"] = [{"cert": f"{folder}/site.pem", "key": f"{folder}/site.pem"}]
     pool = {"key": [key], "sessions": job.sessions, "backends": [f"127.0.0.1:{b}" for b in job.backends]}
     config = {"workers": 1, "admin": {"address": "127.0.0.1:0"}, "listeners": [listener], "pools": {"web": pool}}
+    if not job.state:
+        config["state"] = {"enabled": False}
     return json.dumps(config, indent=1)
 
 

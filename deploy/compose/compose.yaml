@@ -5,8 +5,10 @@ services:
   stickler:
     build: ../..
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:9190:9190"]
-    # The folder, because an editor that saves by rename would leave a mounted file behind.
-    volumes: ["./stickler:/etc/stickler:ro"]
+    volumes:
+      # The folder, because an editor that saves by rename would leave a mounted file behind.
+      - ./stickler:/etc/stickler:ro
+      - state:/var/lib/stickler
     read_only: true
     cap_drop: [ALL]
 
@@ -30,3 +32,6 @@ services:
     volumes:
       - ./grafana-datasource.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
       - ../monitoring:/etc/monitoring:ro
+
+volumes:
+  state:

@@ -94,9 +94,13 @@ spec:
           # The whole folder: a file that is mounted by subPath is never updated.
           volumeMounts:
             - { name: config, mountPath: /etc/stickler, readOnly: true }
+            - { name: state, mountPath: /var/lib/stickler }
       volumes:
         - name: config
           configMap: { name: stickler }
+        # It outlasts a crash of the container, though not the pod.
+        - name: state
+          emptyDir: {}
 ---
 apiVersion: v1
 kind: Service

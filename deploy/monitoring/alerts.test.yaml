@@ -87,7 +87,7 @@ tests:
         eval_time: 10m
         exp_samples: [{ labels: '{alertname="SticklerReplicasDisagree",pool="bad"}', value: 1 }]
 
-  - name: a refused file, a full table, no store, no DNS and an old certificate
+  - name: a refused file, a full table, no store, no disk, no DNS and an old certificate
     interval: 1m
     input_series:
       - { series: 'stickler_config_last_reload_successful{instance="bad"}', values: 0x30 }
@@ -98,6 +98,8 @@ tests:
       - { series: 'stickler_keys_evicted_total{pool="good",state="unused"}', values: 0+10x30 }
       - { series: 'stickler_store_up{pool="bad"}', values: 0x30 }
       - { series: 'stickler_store_up{pool="good"}', values: 1x30 }
+      - { series: 'stickler_state_up{instance="bad"}', values: 0x30 }
+      - { series: 'stickler_state_up{instance="good"}', values: 1x30 }
       - { series: 'stickler_dns_up{name="bad"}', values: 0x30 }
       - { series: 'stickler_dns_up{name="good"}', values: 1x30 }
       - { series: 'stickler_tls_certificate_expiry_timestamp_seconds{certificate="bad"}', values: 864000x30 }
@@ -110,5 +112,6 @@ tests:
           - { labels: '{alertname="SticklerKeyTableFull",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerSessionsEvicted",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerStoreUnreachable",pool="bad"}', value: 1 }
+          - { labels: '{alertname="SticklerStateNotSaved",instance="bad"}', value: 1 }
           - { labels: '{alertname="SticklerDnsFailing",name="bad"}', value: 1 }
           - { labels: '{alertname="SticklerCertificateExpiring",certificate="bad"}', value: 1 }

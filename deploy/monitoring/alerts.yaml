@@ -94,6 +94,14 @@ groups:
           summary: "{{ $labels.instance }} cannot reach the store of {{ $labels.pool }}"
           action: Requests are still served. Restore Redis before changing the pool or restarting a replica.
 
+      - alert: SticklerStateNotSaved
+        expr: stickler_state_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its sessions to disk"
+          action: Requests are still served, but a restart would lose sessions. The `cannot save the state` log line has the cause.
+
       - alert: SticklerDnsFailing
         expr: stickler_dns_up == 0
         for: 5m

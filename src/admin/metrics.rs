@@ -50,6 +50,9 @@ fn process(out: &mut Exposition, admin_state: &AdminState) {
     for (stream, output) in [("stdout", &STDOUT), ("stderr", &STDERR)] {
         out.counter("log_lines_dropped_total", "Log lines dropped because nobody read them.", &[("stream", stream)], output.dropped_lines());
     }
+    if let Some(is_up) = admin_state.is_state_up.load() {
+        out.gauge("state_up", "Whether the last write of the state file worked.", &[], flag(is_up));
+    }
     for (name, state) in admin_state.dns.names() {
         out.gauge("dns_up", "Whether the last lookup of this name gave records.", &[("name", &name)], flag(!state.failing));
         out.counter("dns_failures_total", "Lookups that failed or gave no records.", &[("name", &name)], state.failures);

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crossbeam_utils::atomic::AtomicCell;
+
 use crate::balance::{Pool, Rebalance};
 use crate::clock::unix_seconds;
 use crate::placement::Flow;
@@ -16,6 +18,8 @@ const FLOWS_KEPT: usize = 50;
 pub(crate) struct AdminState {
     pub snapshot: SharedSnapshot,
     pub dns: Arc<DnsStatus>,
+    /// Whether the last write of the state file worked. `None` while there is nothing to save.
+    pub is_state_up: AtomicCell<Option<bool>>,
     status: Mutex<ServiceStatus>,
     /// By pool, newest first, as the API shows them.
     rebalances: Mutex<BTreeMap<String, VecDeque<RebalanceSummary>>>,

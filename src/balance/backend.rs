@@ -73,6 +73,8 @@ pub(crate) struct BackendState {
     pub(super) health: Arc<Health>,
     pub(super) evidence: Evidence,
     pub counters: Arc<PerWorker<BackendCounters>>,
+    /// What the processes from before an upgrade still have in flight on it.
+    pub inherited_in_flight: Arc<AtomicU64>,
     /// When it was added or its weight last changed. No deadline that involves it counts from
     /// earlier, so a handover that was undone and begun again gets its whole time.
     pub(super) placed_at: AtomicTime,
@@ -97,6 +99,7 @@ impl BackendState {
             health: Arc::default(),
             evidence: Evidence::new(workers),
             counters: Arc::new(PerWorker::new(workers)),
+            inherited_in_flight: Arc::default(),
             placed_at: AtomicTime::default(),
             draining_since: AtomicTime::new(Time::NEVER),
             was_draining_at_start: AtomicBool::new(false),
@@ -112,10 +115,15 @@ impl BackendState {
     /// health must be found out anew.
     pub(super) fn returned(&self, workers: usize) -> Self {
         let (counters, closes_at) = (self.counters.clone(), self.closes_at.clone());
-        Self { counters, closes_at, ..Self::new(self.id, workers) }
+        let inherited_in_flight = self.inherited_in_flight.clone();
+        Self { counters, inherited_in_flight, closes_at, ..Self::new(self.id, workers) }
     }
 
     pub(crate) fn in_flight(&self) -> u64 {
+        self.own_in_flight() + self.inherited_in_flight.load(Relaxed)
+    }
+
+    pub(super) fn own_in_flight(&self) -> u64 {
         self.counters.sum(|counters| &counters.in_flight)
     }
 
@@ -190,7 +198,7 @@ impl Backend {
         self.retired.load(Relaxed)
     }
 
-    pub(super) fn retire(&self) {
+    pub(crate) fn retire(&self) {
         self.retired.store(true, Relaxed);
     }
 

@@ -10,8 +10,9 @@ use std::time::Duration;
 use sha2::{Digest as _, Sha256};
 
 use super::link::StoreLink;
+use super::saved::RestoredPool;
 use super::table::{Binding, BindingTable, Digest, Kind, Lifetimes, Standing, Update, Version};
-use crate::clock::Time;
+use crate::clock::{SavedTime, Time, WallClock};
 use crate::config;
 
 /// Each costs a round trip to the store for each new key.
@@ -64,7 +65,7 @@ impl Bindings {
         let secret = shared_secret(sessions);
         let (former_tables, table) = with_current(
             previous.iter().flat_map(|old| old.tables(now)).cloned().collect(),
-            |table| secret.is_none_or(|secret| table.is_keyed_by(&secret)),
+            |table| secret.is_none_or(|secret| table.secret() == secret),
             || BindingTable::new(sessions.capacity.get() as usize, secret),
         );
         let links = sessions.store.as_ref().map_or_else(Vec::new, |url| {
@@ -81,6 +82,22 @@ impl Bindings {
             links
         });
         Self { table, former_tables, links }
+    }
+
+    /// What another process had, to be given to [`Self::new`]. `None` if it had no table.
+    pub(super) fn restored(
+        restored: &RestoredPool,
+        sessions: &config::Sessions,
+        clock: WallClock,
+    ) -> Option<Self> {
+        let link = |(name, retires_at): &(String, SavedTime)| {
+            let link = StoreLink::new(name, sessions.store.as_ref()?);
+            link.retires_at.set(retires_at.restore(clock));
+            Some(Arc::new(link))
+        };
+        let (table, former) = restored.tables.split_last()?;
+        let links = restored.saved.stored_as.iter().filter_map(link).collect();
+        Some(Self { table: table.clone(), former_tables: former.to_vec(), links })
     }
 
     /// Applies the capacity, and starts the clocks of what has just become former.
@@ -225,8 +242,12 @@ impl Bindings {
     }
 }
 
-/// One binding from a key's copies in two tables. It has the streams of `newer`.
-fn combine(newer: Option<Binding>, older: Option<Binding>, at: Lifetimes) -> Option<Binding> {
+/// One binding from two copies of a key. It has the streams of `newer`.
+pub(super) fn combine(
+    newer: Option<Binding>,
+    older: Option<Binding>,
+    at: Lifetimes,
+) -> Option<Binding> {
     let Some(older) = older.filter(|older| older.is_remembered(at)) else { return newer };
     let Some(newer) = newer.filter(|newer| newer.is_remembered(at)) else { return Some(older) };
     let mut best = if older.precedence() > newer.precedence() { older } else { newer };

@@ -8,12 +8,15 @@ use rustc_hash::FxHashMap;
 use super::backend::{Backend, BackendState, Member, Surroundings};
 use super::health::Status;
 use super::key::issued::Tag;
+use super::saved::{SavedDeparted, SavedPool};
 use super::table::BackendId;
-use crate::clock::Time;
+use crate::clock::{SavedTime, Time, WallClock};
 use crate::config::BackendAddress;
 
 /// Bounds the memory of a pool whose names never repeat, and leaves most ids free.
 const MAX_DEPARTED: usize = 20_000;
+/// They are written out with each change of the pool.
+const MAX_DEPARTED_SAVED: usize = 1_000;
 const MAX_FORMER_NAMES: usize = 4;
 
 /// Indexes into one snapshot's list of backends. A backend keeps its id for as long as it keeps
@@ -105,6 +108,52 @@ impl Membership {
             leaving.chain(remembered).take(MAX_DEPARTED).map(|d| (d.state.id, d)).collect();
         next.index(&enrolled, self, &names);
         (enrolled, next)
+    }
+
+    /// The next id, and the backends that were removed last.
+    pub(super) fn save(&self, clock: WallClock) -> (u32, Vec<SavedDeparted>) {
+        let mut departed: Vec<&Departed> = self.departed.values().collect();
+        departed.sort_unstable_by_key(|it| std::cmp::Reverse(it.forget_at));
+        let save = |departed: &Departed| SavedDeparted {
+            id: departed.state.id,
+            name: departed.name.to_string(),
+            address: departed.address.as_written().to_owned(),
+            forget_at: SavedTime::of(departed.forget_at, clock),
+        };
+        (self.next_id, departed.into_iter().take(MAX_DEPARTED_SAVED).map(save).collect())
+    }
+
+    /// All of a saved pool's backends count as removed, so [`Self::next`] gives each that is among
+    /// `members` its id back. One that has been renamed meanwhile is entered under its new name.
+    pub(super) fn restored(saved: &SavedPool, members: &[Member], terms: &Terms<'_>) -> Self {
+        let mut restored = Self { next_id: saved.next_id % BackendId::LIMIT, ..Self::default() };
+        let mut enter = |id: BackendId, name: &str, address: BackendAddress, forget_at| {
+            let state = Arc::new(BackendState::new(id, terms.workers));
+            let departed =
+                Departed { name: name.into(), address: address.into(), state, forget_at };
+            restored.departed.extend((id.0 < BackendId::LIMIT).then_some((id, departed)));
+        };
+        let names: HashSet<&str> = members.iter().map(|member| member.placed.name()).collect();
+        let mut taken: HashSet<&str> = saved.backends.iter().map(|it| &*it.name).collect();
+        let mut unnamed: HashMap<&str, &str> = (members.iter())
+            .map(|member| (member.address.authority(), member.placed.name()))
+            .filter(|(_, name)| !taken.contains(name))
+            .collect();
+        for backend in &saved.backends {
+            let Ok(address) = backend.address.parse::<BackendAddress>() else { continue };
+            let is_unnamed = !names.contains(&*backend.name);
+            let new_name = is_unnamed.then(|| unnamed.remove(address.authority())).flatten();
+            let former = new_name.map(|_| &backend.name).into_iter().chain(&backend.former_names);
+            restored.former_names.insert(backend.id, former.cloned().collect());
+            taken.extend(new_name);
+            enter(backend.id, new_name.unwrap_or(&backend.name), address, terms.forget_at);
+        }
+        let clock = terms.surroundings.pool.clock.load();
+        for departed in saved.departed.iter().filter(|it| !taken.contains(&*it.name)) {
+            let Ok(address) = departed.address.parse() else { continue };
+            enter(departed.id, &departed.name, address, departed.forget_at.restore(clock));
+        }
+        restored
     }
 
     /// Ids go round slowly, so that no binding still names one when it is given out again.

@@ -22,9 +22,12 @@ mod pool;
 mod pool_state;
 mod probes;
 mod reconcile;
+mod resume;
+mod saved;
 mod select;
 mod spread;
 mod stats;
+mod successor;
 mod table;
 
 pub(crate) use backend::{Backend, Member, Transport};
@@ -35,7 +38,12 @@ pub(crate) use link::{Claim, Inbox, Purpose, StoreLink};
 pub(crate) use pool::{Pool, PoolSpec};
 pub(crate) use probes::{ProbeFailure, ProbeStreak};
 pub(crate) use reconcile::StoredBinding;
+pub(crate) use saved::{RestoredPool, SavedPool, SavedTable};
 pub(crate) use select::{Request, Selection};
 pub(crate) use spread::gcd;
 pub(crate) use stats::{BackendCounters, EVICTIONS, MoveReason, Outcome, PoolCounters};
-pub(crate) use table::{BackendId, Binding, BindingTable, Digest, Hold, HoldKind, Kind, Version};
+pub(crate) use successor::Exchange;
+pub(crate) use table::{
+    BackendId, Binding, BindingTable, Digest, Entry, Follower, Hold, HoldKind, Kind, Lifetimes,
+    Scan, Standing, Version,
+};

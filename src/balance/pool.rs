@@ -9,6 +9,7 @@ use super::bindings::Bindings;
 use super::history::{FormerPlacement, Rebalance};
 use super::membership::{Membership, Terms};
 use super::pool_state::PoolState;
+use super::saved::RestoredPool;
 use super::spread::Spread;
 use super::table::{BackendId, Lifetimes};
 use crate::clock::{Time, WallClock};
@@ -44,6 +45,8 @@ pub(crate) struct Pool {
     pub(super) total_weight: u64,
     /// Newest first.
     pub(super) former_placements: Vec<Arc<FormerPlacement>>,
+    /// What it carries on from, until it has taken over.
+    restored: Option<Arc<RestoredPool>>,
 }
 
 /// What a pool is built from.
@@ -54,6 +57,8 @@ pub(crate) struct PoolSpec<'a> {
     pub transport: Transport,
     pub workers: usize,
     pub clock: WallClock,
+    /// At start: the pool as the process before had it.
+    pub restored: Option<Arc<RestoredPool>>,
 }
 
 impl Pool {
@@ -64,23 +69,26 @@ impl Pool {
         previous: Option<&Pool>,
         now: Time,
     ) -> Result<Self, placement::Error> {
-        let PoolSpec { name, settings, members, transport, workers, clock } = spec;
+        let PoolSpec { name, settings, members, transport, workers, clock, restored } = spec;
         let placement = place(&settings, members, previous)?;
         let state = match previous.map(|old| &old.state) {
             Some(old) if old.name == name => old.clone(),
             Some(old) => Arc::new(old.renamed(name, workers)),
-            None => Arc::new(PoolState::new(name, workers, clock, now)),
+            None => {
+                let fresh = PoolState::new(name, workers, clock, now);
+                Arc::new(match &restored {
+                    Some(restored) => fresh.continuing(restored, now),
+                    None => fresh,
+                })
+            }
         };
-        let bindings =
-            Bindings::new(name, &settings.sessions, previous.map(|old| &old.bindings), now);
+        let saved =
+            restored.as_ref().and_then(|it| Bindings::restored(it, &settings.sessions, clock));
+        let bindings_before = previous.map(|old| &old.bindings).or(saved.as_ref());
+        let bindings = Bindings::new(name, &settings.sessions, bindings_before, now);
 
-        // At start a backend is trusted, except in the middle of a roll: the draining ones must
-        // carry on until a new one is known to work.
-        let is_rolling = members.iter().any(|member| member.placed.weight() == 0);
-        let needs_probe = |member: &Member| {
-            settings.health.active
-                && (previous.is_some() || is_rolling && member.placed.weight() > 0)
-        };
+        let needs_probe = probe_rule(members, previous.is_some(), restored.clone());
+        let needs_probe = |member: &Member| settings.health.active && needs_probe(member);
         let terms = Terms {
             surroundings: Surroundings {
                 pool: &state,
@@ -95,9 +103,12 @@ impl Pool {
                 + settings.remember()
                 + *settings.migration.window,
         };
-        let (backends, membership) = match previous {
-            Some(old) => old.membership.next(&old.backends, members, &terms),
-            None => Membership::default().next(&[], members, &terms),
+        let (backends, membership) = match (previous, &restored) {
+            (Some(old), _) => old.membership.next(&old.backends, members, &terms),
+            (None, Some(restored)) => {
+                Membership::restored(&restored.saved, members, &terms).next(&[], members, &terms)
+            }
+            (None, None) => Membership::default().next(&[], members, &terms),
         };
 
         let fingerprint = placement.fingerprint();
@@ -129,6 +140,7 @@ impl Pool {
             bindings,
             transport,
             membership,
+            restored,
         })
     }
 
@@ -137,6 +149,15 @@ impl Pool {
     pub(crate) fn take_over(&mut self, previous: Option<&Pool>, now: Time) {
         for index in 0..self.backends.len() {
             self.start_clocks(index, previous, now);
+        }
+        if let Some(restored) = self.restored.take() {
+            self.resume(&restored, now);
+        }
+        for state in self.backends.iter().map(|backend| &backend.state) {
+            state.closes_at.set(match self.settings.holds_sessions() {
+                true => state.draining_since.get() + *self.settings.sessions.deadline,
+                false => Time::NEVER,
+            });
         }
         self.suspend_deadlines(now);
         let health = self.backends.iter().map(|backend| backend.state.health.clone());
@@ -172,10 +193,6 @@ impl Pool {
             state.was_draining_at_start.store(previous.is_none(), Relaxed);
             state.busy_at.advance(now);
         }
-        state.closes_at.set(match self.settings.holds_sessions() {
-            true => state.draining_since.get() + *sessions.deadline,
-            false => Time::NEVER,
-        });
 
         let Some(old) = previous else { return };
         if old_weight.is_none_or(|old_weight| old_weight == 0 && weight > 0) {
@@ -261,6 +278,25 @@ impl Pool {
             return 1.0;
         }
         now.since(since).div_duration_f64(slow_start).min(1.0)
+    }
+}
+
+/// Whether a member that is new to this process must pass a probe before it takes keys.
+///
+/// At start a backend is trusted, unless it has been added since the last run. Nor is it in the
+/// middle of a roll, where the draining ones must carry on until a new one is known to work.
+fn probe_rule(
+    members: &[Member],
+    is_running: bool,
+    restored: Option<Arc<RestoredPool>>,
+) -> impl Fn(&Member) -> bool + use<> {
+    let is_rolling = members.iter().any(|member| member.placed.weight() == 0);
+    let is_upgrade = restored.as_ref().is_some_and(|restored| restored.is_upgrade);
+    let probed = restored.map(|restored| restored.probed_addresses());
+    move |member| {
+        let is_newcomer =
+            probed.as_ref().is_some_and(|it| !it.contains(member.address.as_written()));
+        is_running || is_newcomer || is_rolling && !is_upgrade && member.placed.weight() > 0
     }
 }
 

@@ -134,8 +134,8 @@ impl Pool {
         // Otherwise two first bindings differ only if the store has lost one. Each side then stores
         // its version, and the newer wins.
         let is_newer = stored.precedence() >= own.precedence();
-        let stored_wins =
-            is_newer || own.is_first && !has_version && stored.may_be_moved || !has_backend;
+        let may_be_moved = stored.may_be_moved || own.seen <= self.state.restored_until;
+        let stored_wins = is_newer || own.is_first && !has_version && may_be_moved || !has_backend;
         // The key was in use on some replica at that time.
         let seen = own.seen.max(stored.since.unwrap_or_default());
         match stored.backend {

@@ -24,6 +24,12 @@ pub(crate) enum Request<'a> {
     Keyless(Option<BackendId>),
 }
 
+impl Request<'_> {
+    pub(super) fn digest(&self) -> Option<Digest> {
+        if let Self::Keyed(request) = self { Some(request.digests.current) } else { None }
+    }
+}
+
 pub(crate) struct KeyedRequest<'a> {
     key: Key<'a>,
     digests: Digests,
@@ -84,8 +90,9 @@ impl Pool {
         self.bindings.link().filter(|link| link.is_up() && request.pin == Pin::Off)?;
         let (at, digests) = (self.lifetimes(now), &request.digests);
         let is_bound = move |known: &Binding| known.is_remembered(at) && known.kind != Kind::Pinned;
-        // If its backend has been removed, another replica may have given it a new one already.
+        // Another replica may have moved it while this one was stopped, or its backend was removed.
         let known = self.bindings.table.get(digests.current);
+        let known = known.filter(|known| known.seen > self.state.restored_until);
         if known.is_some_and(|known| is_bound(&known) && self.backend(known.backend).is_some()) {
             return None;
         }

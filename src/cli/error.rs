@@ -53,6 +53,9 @@ impl From<control::Error> for Error {
         match error {
             control::Error::Listen(..)
             | control::Error::AdminListen(..)
+            | control::Error::StateDir(..)
+            | control::Error::PidFile(..)
+            | control::Error::Upgrade(_)
             | control::Error::System(_) => Self::Runtime(error.to_string()),
             _ => Self::Input(error.to_string()),
         }

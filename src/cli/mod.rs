@@ -34,7 +34,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve. Saving the file or SIGHUP reloads; SIGTERM and SIGINT drain, and a second one exits.
+    /// Serve. Saving the file or SIGHUP reloads, SIGUSR2 upgrades, SIGTERM and SIGINT drain.
     Run(NamedFile),
     /// Serve, with a built-in app on every loopback backend and simulated users.
     Demo {

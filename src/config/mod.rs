@@ -21,7 +21,7 @@ mod values;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use schemars::JsonSchema;
@@ -57,9 +57,14 @@ pub(crate) struct Config {
     pub admin: Admin,
     /// Threads that carry traffic. Default: the usable cores. A change needs a restart.
     pub workers: Option<NonZeroU16>,
-    /// What happens after SIGTERM.
+    /// What happens after SIGTERM, and after an upgrade.
     #[serde(default)]
     pub shutdown: Shutdown,
+    /// What is saved on disk, so that sessions outlast a restart.
+    #[serde(default)]
+    pub state: State,
+    /// A file that always holds the id of the process that accepts.
+    pub pid_file: Option<PathBuf>,
     /// Diagnostics on stderr and the access log on stdout.
     #[serde(default)]
     pub log: Log,
@@ -88,11 +93,28 @@ pub(crate) struct Shutdown {
     pub delay: Span,
     /// How long requests and tunnels then have to finish. Default: 25s.
     pub grace: Span,
+    /// After an upgrade, how long the old process may carry its open streams. Default: 1h.
+    pub handover: Span,
 }
 
 impl Default for Shutdown {
     fn default() -> Self {
-        Self { delay: Span::secs(0), grace: Span::secs(25) }
+        Self { delay: Span::secs(0), grace: Span::secs(25), handover: Span::secs(60 * 60) }
+    }
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct State {
+    /// Pools that keep or learn sessions save their keys to disk. Default: true.
+    pub enabled: bool,
+    /// Where. Default: $STATE_DIRECTORY, else $XDG_STATE_HOME/stickler, else ~/.local/state/stickler.
+    pub dir: Option<PathBuf>,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self { enabled: true, dir: None }
     }
 }
 
@@ -167,7 +189,14 @@ impl Config {
     fn anchor_paths(&mut self, folder: &Path) {
         let listeners = self.listeners.iter_mut().filter_map(Arc::get_mut);
         let pools = self.pools.values_mut().filter_map(Arc::get_mut);
-        for path in listeners.flat_map(Listener::paths).chain(pools.flat_map(Pool::paths)) {
+        // `${NAME:-}` leaves one of these empty, which is no path to the config's own folder.
+        let own = [&mut self.state.dir, &mut self.pid_file].into_iter().filter_map(|path| {
+            path.take_if(|path| path.as_os_str().is_empty());
+            path.as_mut()
+        });
+        for path in
+            listeners.flat_map(Listener::paths).chain(pools.flat_map(Pool::paths)).chain(own)
+        {
             *path = folder.join(&path);
         }
     }

@@ -124,6 +124,11 @@ impl Pool {
         self.sessions.keep || self.learns() || self.pins()
     }
 
+    /// Whether its keys go to disk. Those of any other pool find their backends without that.
+    pub(crate) fn is_saved(&self) -> bool {
+        self.sessions.keep || self.learns()
+    }
+
     /// The longest that a silent key is remembered.
     pub(crate) fn remember(&self) -> Duration {
         let idle = *self.sessions.idle;

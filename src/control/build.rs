@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Error;
-use crate::balance::{Member, Pool, PoolSpec, Transport};
+use crate::balance::{Member, Pool, PoolSpec, RestoredPool, Transport};
 use crate::clock::{Time, WallClock};
-use crate::config::{self, BackendTls, Config};
+use crate::config::{self, BackendAddress, BackendTls, Config};
 use crate::proxy::{Listener, ListenerState, Snapshot};
 use crate::tls::{Acceptor, Connector};
 
@@ -17,6 +17,8 @@ pub(super) struct Blueprint {
     /// For each listener of the config.
     pub states: Vec<Arc<ListenerState>>,
     pub workers: usize,
+    /// At start: the pools as the process before had them.
+    pub restored: Vec<Arc<RestoredPool>>,
 }
 
 /// Loads every file that the config names, as `run` would.
@@ -26,12 +28,23 @@ pub(crate) fn check_files(config: &Config) -> Result<(), Error> {
 }
 
 pub(super) fn snapshot(blueprint: &Blueprint, previous: &Snapshot) -> Result<Snapshot, Error> {
-    let Blueprint { config, members, states, workers } = blueprint;
+    let Blueprint { config, members, states, workers, restored } = blueprint;
     let mut next = Snapshot { access_log: config.log.access, ..Snapshot::default() };
     let mut unclaimed: Vec<&Pool> =
         previous.pools.iter().filter(|old| !config.pools.contains_key(&old.state.name)).collect();
+    let mut unclaimed_saved: Vec<&Arc<RestoredPool>> =
+        restored.iter().filter(|old| !config.pools.contains_key(&old.saved.name)).collect();
     for ((name, settings), members) in config.pools.iter().zip(members) {
-        let old = previous.pool(name).or_else(|| take_renamed(&mut unclaimed, members));
+        let old = previous.pool(name).or_else(|| {
+            take_renamed(&mut unclaimed, members, |old| {
+                old.backends.iter().map(|backend| backend.address.clone()).collect()
+            })
+        });
+        let restored = restored.iter().find(|old| old.saved.name == *name).or_else(|| {
+            take_renamed(&mut unclaimed_saved, members, |old| {
+                old.saved.addresses().filter_map(|address| address.parse().ok()).collect()
+            })
+        });
         let (transport, clock) = (transport(settings, old)?, WallClock::read());
         let spec = PoolSpec {
             name,
@@ -40,6 +53,7 @@ pub(super) fn snapshot(blueprint: &Blueprint, previous: &Snapshot) -> Result<Sna
             transport,
             workers: *workers,
             clock,
+            restored: restored.cloned(),
         };
         let pool = Pool::new(spec, old, Time::now());
         next.pools.push(pool.map_err(|error| Error::Placement(name.clone(), error))?);
@@ -67,15 +81,15 @@ pub(super) fn snapshot(blueprint: &Blueprint, previous: &Snapshot) -> Result<Sna
 }
 
 /// A pool that goes while one with its backends comes has been renamed, and keeps its sessions.
-fn take_renamed<'a>(unclaimed: &mut Vec<&'a Pool>, members: &[Member]) -> Option<&'a Pool> {
+fn take_renamed<'a, P>(
+    unclaimed: &mut Vec<&'a P>,
+    members: &[Member],
+    addresses_of: fn(&P) -> Vec<BackendAddress>,
+) -> Option<&'a P> {
     let addresses: HashSet<&str> =
         members.iter().map(|member| member.address.authority()).collect();
-    let in_common = |old: &Pool| {
-        old.backends
-            .iter()
-            .filter(|backend| addresses.contains(backend.address.authority()))
-            .count()
-    };
+    let in_common =
+        |old: &P| addresses_of(old).iter().filter(|it| addresses.contains(it.authority())).count();
     // Among equals the first is taken, so that pools which are renamed together pair up in order.
     let (best, count) = unclaimed
         .iter()

@@ -1,22 +1,25 @@
 //! Everything that is not traffic: the file, discovery, probes, the store and signals. Every change
-//! goes through [`reload::Service`], which prepares the next snapshot and then commits it.
+//! goes through [`service::Service`], which prepares the next snapshot and then commits it.
 
 pub(crate) mod advice;
 pub(crate) mod build;
 pub(crate) mod discovery;
+mod pid_file;
 mod probe;
-mod reload;
 mod report;
+mod service;
 #[cfg(test)]
 mod simulation;
 mod sockets;
+pub(crate) mod state;
 mod store;
 mod systemd;
+mod upgrade;
 mod upkeep;
 mod watch;
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +29,8 @@ use crate::config::{self, Config};
 use crate::proxy::Snapshot;
 use crate::telemetry::log;
 use crate::{placement, priority};
-use reload::Service;
+use service::Service;
+use upgrade::{Binary, Successor, Takeover};
 use watch::Watcher;
 
 #[derive(Debug, thiserror::Error)]
@@ -41,12 +45,21 @@ pub(crate) enum Error {
     Listen(config::ListenAddress, io::Error),
     #[error("cannot listen on {0}: {1}; this is the admin listener, so set admin.address")]
     AdminListen(config::ListenAddress, io::Error),
+    #[error("cannot use state.dir {0:?}: {1}; give a folder that this user may write to")]
+    StateDir(PathBuf, io::Error),
+    #[error("cannot write pid_file {0:?}: {1}")]
+    PidFile(PathBuf, io::Error),
+    #[error("cannot take over from the running process: {0}")]
+    Upgrade(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
 
 /// Follows the changes that are applied. The demo is one; `()` is none.
 pub(crate) trait Observer {
+    /// Whether the backends run in this process. There is then nothing to save or to hand over.
+    const HOLDS_THE_SESSIONS: bool = false;
+
     /// The config can no longer be refused, and its new backends are about to be probed.
     fn before(&mut self, _config: &Config) {}
 
@@ -56,10 +69,15 @@ pub(crate) trait Observer {
 
 impl Observer for () {}
 
-/// Serves `file` until a signal says to stop.
+/// Serves `file` until a signal says to stop, or a successor has taken over and no stream is left.
 pub(crate) fn run(file: &Path, observer: impl Observer) -> Result<(), Error> {
     // This edits the environment, so it must run before any other thread exists.
-    let inherited = systemd::inherited_sockets();
+    let from_systemd = systemd::inherited_sockets();
+    let binary = Binary::find();
+    if Takeover::detach(&binary).map_err(Error::Upgrade)? {
+        return Ok(());
+    }
+    let takeover = Takeover::begin().map_err(Error::Upgrade)?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .on_thread_start(priority::yield_to_traffic)
@@ -67,20 +85,29 @@ pub(crate) fn run(file: &Path, observer: impl Observer) -> Result<(), Error> {
     let result = runtime.block_on(async {
         let mut stop =
             StopSignals(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let hangup = signal(SignalKind::hangup())?;
-        let (watcher, bytes) = Watcher::start(file).await?;
-        let config = Config::parse(&bytes, file)?;
-        log::start(config.log);
-        let mut service = Service::start(config, inherited, observer).await?;
-        systemd::notify_ready();
-        tokio::select! {
-            never = follow(&mut service, file, watcher, hangup) => never,
-            () = stop.next() => {}
+        let orders = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
+        // By default this signal ends a process whose state file passes a limit on file sizes.
+        let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let start = async {
+            let (watcher, bytes) = Watcher::start(file).await?;
+            let config = Config::parse(&bytes, file)?;
+            log::start(config.log);
+            Ok((
+                Service::start(config, file, from_systemd, takeover.clone(), observer).await?,
+                watcher,
+            ))
+        };
+        let refuse = |error: &Error| takeover.iter().for_each(|takeover| takeover.refuse(error));
+        let (mut service, watcher) = start.await.inspect_err(refuse)?;
+        if takeover.is_none() {
+            systemd::notify_ready();
         }
-        systemd::notify_stopping();
+        drop(takeover);
         tokio::select! {
-            () = service.shut_down() => tracing::info!("stopped"),
-            () = stop.next() => tracing::warn!("a second signal; stopping at once"),
+            successor = follow(&mut service, &binary, watcher, orders) => {
+                service.hand_over(&successor, &mut stop).await;
+            }
+            () = stop.next() => service.shut_down(&mut stop).await,
         }
         let _ = tokio::time::timeout(Duration::from_secs(1), service.workers.flush()).await;
         Ok(())
@@ -90,22 +117,27 @@ pub(crate) fn run(file: &Path, observer: impl Observer) -> Result<(), Error> {
     result
 }
 
+/// Applies each change in turn, until an upgrade has worked.
 async fn follow(
     service: &mut Service<impl Observer>,
-    file: &Path,
+    binary: &Binary,
     mut watcher: Watcher,
-    mut hangup: Signal,
-) -> ! {
+    (mut hangup, mut upgrade): (Signal, Signal),
+) -> Successor {
     loop {
         let content = tokio::select! {
             content = watcher.changed() => content,
             _ = hangup.recv() => watcher.read_now(),
+            _ = upgrade.recv() => match service.upgrade(binary).await {
+                Some(successor) => return successor,
+                None => continue,
+            },
             () = service.discovery.changed() => {
                 service.follow_discovery().await;
                 continue;
             }
         };
-        if !service.reload(content, file).await {
+        if !service.reload(content).await {
             watcher.offer_again_when_saved();
         }
     }

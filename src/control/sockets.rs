@@ -11,13 +11,18 @@ use crate::proxy::net::socket;
 
 #[derive(Clone)]
 pub(super) struct Bound {
-    address: ListenAddress,
+    pub address: ListenAddress,
     pub socket: Arc<TcpListener>,
     /// The address as written, with the port that the system chose in place of 0.
     pub name: String,
 }
 
 impl Bound {
+    pub(super) fn new(address: ListenAddress, socket: TcpListener) -> io::Result<Self> {
+        let name = ListenAddress { port: socket.local_addr()?.port(), ..address.clone() };
+        Ok(Self { address, socket: Arc::new(socket), name: name.to_string() })
+    }
+
     pub(super) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.socket, &other.socket)
     }
@@ -109,8 +114,7 @@ fn bind(
         Some(socket) => socket::prepare(socket.try_clone()?)?,
         None => socket::listen(address, &replacing.map(|old| &*old.socket).collect::<Vec<_>>())?,
     };
-    let name = ListenAddress { port: socket.local_addr()?.port(), ..address.clone() }.to_string();
-    Ok(Bound { address: address.clone(), socket: Arc::new(socket), name })
+    Bound::new(address.clone(), socket)
 }
 
 /// Warns of each socket from systemd that no listener uses, since its clients would wait for ever.

@@ -13,6 +13,15 @@ pub(super) fn notify_ready() {
     notify(NotifyState::Ready);
 }
 
+/// Only the main process is heard, so the old one must name its successor.
+pub(super) fn notify_main_process(pid: u32) {
+    notify(NotifyState::MainPid(pid));
+}
+
+pub(super) fn is_supervising() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
 pub(super) fn notify_stopping() {
     notify(NotifyState::Stopping);
 }

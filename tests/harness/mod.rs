@@ -10,6 +10,7 @@ pub mod http2;
 mod load;
 mod mock_admin;
 mod name_server;
+mod process;
 mod proxy;
 mod setup;
 mod wire;
@@ -24,7 +25,8 @@ pub use certificates::Authority;
 pub use load::Load;
 pub use mock_admin::MockAdmin;
 pub use name_server::{DnsReply, NameServer};
-pub use proxy::{Output, Process, Proxy, command, run};
+pub use process::{Output, Process, command, run};
+pub use proxy::Proxy;
 pub use setup::Setup;
 pub use wire::{Message, Wire};
 

@@ -1,136 +1,14 @@
 //! Runs the real binary, and reads its logs and metrics as an operator would.
 
 use std::fmt::Display;
-use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Mutex};
+use std::process::Command;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Message, Wire, users, wait_for, wait_until};
-
-pub fn command() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_stickler"));
-    command.env_remove("STICKLER_CONFIG");
-    command
-}
-
-pub struct Output {
-    pub status: i32,
-    pub out: String,
-    pub err: String,
-}
-
-impl Output {
-    #[track_caller]
-    pub fn ok(self) -> String {
-        assert_eq!(self.status, 0, "{}{}", self.out, self.err);
-        self.out
-    }
-
-    #[track_caller]
-    pub fn json(self) -> serde_json::Value {
-        serde_json::from_str(&self.ok()).unwrap()
-    }
-}
-
-fn spawn(command: &mut Command) -> Child {
-    let name = command.get_program().to_owned();
-    let missing = |error| panic!("cannot run {name:?} ({error}); .ci/install installs it");
-    command.spawn().unwrap_or_else(missing)
-}
-
-/// Runs a program to its end.
-pub fn run(command: &mut Command, input: impl Into<Vec<u8>>) -> Output {
-    let mut child =
-        spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()));
-    let (mut stdin, input) = (child.stdin.take().unwrap(), input.into());
-    std::thread::spawn(move || stdin.write_all(&input));
-    let output = child.wait_with_output().unwrap();
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Output {
-        status: output.status.code().unwrap_or(-1),
-        out: text(&output.stdout),
-        err: text(&output.stderr),
-    }
-}
-
-/// A program that runs beside the test, and no longer.
-pub struct Process {
-    pub child: Child,
-    out: Arc<Mutex<String>>,
-    err: Arc<Mutex<String>>,
-}
-
-impl Process {
-    pub fn start(command: &mut Command) -> Self {
-        Self::start_with_stdout(command, Stdio::piped())
-    }
-
-    pub fn start_with_stdout(command: &mut Command, stdout: Stdio) -> Self {
-        fn gather(stream: Option<impl Read + Send + 'static>) -> Arc<Mutex<String>> {
-            let text = Arc::new(Mutex::new(String::new()));
-            let shared = text.clone();
-            let lines = stream
-                .into_iter()
-                .flat_map(|stream| BufReader::new(stream).lines().map_while(Result::ok));
-            std::thread::spawn(move || {
-                lines.for_each(|line| shared.lock().unwrap().push_str(&(line + "\n")))
-            });
-            text
-        }
-        let mut child = spawn(command.stdout(stdout).stderr(Stdio::piped()));
-        Self { out: gather(child.stdout.take()), err: gather(child.stderr.take()), child }
-    }
-
-    pub fn log(&self) -> String {
-        self.err.lock().unwrap().clone()
-    }
-
-    pub fn stdout(&self) -> String {
-        self.out.lock().unwrap().clone()
-    }
-
-    pub fn logged(&self, text: &str) -> usize {
-        self.err.lock().unwrap().matches(text).count()
-    }
-
-    /// The last line of either stream that holds `text`, once there is one.
-    #[track_caller]
-    pub fn line(&self, text: &str) -> String {
-        wait_for(text, || {
-            (self.log() + &self.stdout())
-                .lines()
-                .rfind(|line| line.contains(text))
-                .map(String::from)
-        })
-    }
-
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
-    }
-
-    #[track_caller]
-    pub fn exit_status(&mut self) -> Option<i32> {
-        wait_for("the process to exit", || self.child.try_wait().unwrap()).code()
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
-        let log = self.log();
-        if std::thread::panicking() {
-            let lines: Vec<&str> = log.lines().collect();
-            eprintln!("--- the log ends:\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
-        } else {
-            assert!(!log.contains("panicked"), "{log}");
-        }
-    }
-}
+use super::{Message, Process, Wire, command, users, wait_until};
 
 pub struct Proxy {
     process: Process,
@@ -173,17 +51,24 @@ impl Proxy {
         let folder = TempDir::new().unwrap();
         let file = folder.path().join("c.yaml");
         std::fs::write(&file, config.to_string()).unwrap();
-        let mut process = start(&file);
-        wait_until("the proxy to be ready", || {
-            assert!(
-                process.child.try_wait().unwrap().is_none(),
-                "it exited: {}",
-                process.line("error")
-            );
-            process.logged("workers") > 0
-        });
-        let addresses = listening(&process.log());
-        Self { address: addresses[0], admin: addresses[addresses.len() - 1], process, file, folder }
+        let (process, address, admin) = await_ready(start(&file));
+        Self { address, admin, process, file, folder }
+    }
+
+    /// Ends it with this signal, runs `meanwhile` on the config's path, and starts it again.
+    pub fn restart(&mut self, signal: Signal, meanwhile: impl FnOnce(&Path)) {
+        self.signal(signal);
+        wait_until("it to end", || self.running().is_empty());
+        meanwhile(&self.file);
+        let process = Process::start(command().args(["run", "-c"]).arg(&self.file));
+        (self.process, self.address, self.admin) = await_ready(process);
+    }
+
+    /// The state file in the default folder.
+    pub fn state_file(&self) -> PathBuf {
+        let files =
+            self.folder.path().join("state").read_dir().unwrap().map(|it| it.unwrap().path());
+        files.filter(|path| path.extension().unwrap() == "state").min().unwrap()
     }
 
     /// Every address that it has listened on, in order, the admin listener's after the first file's.
@@ -208,13 +93,7 @@ impl Proxy {
 
     #[track_caller]
     pub fn after_reload(&self, cause: impl FnOnce()) -> String {
-        let from = self.err.lock().unwrap().len();
-        cause();
-        let is_verdict =
-            |line: &&str| line.contains("config reloaded") || line.contains("reload failed");
-        wait_for("a reload", || {
-            self.err.lock().unwrap()[from..].lines().find(is_verdict).map(String::from)
-        })
+        self.verdict(&["config reloaded", "reload failed"], cause)
     }
 
     pub fn connect(&self) -> Wire {
@@ -281,6 +160,20 @@ impl Proxy {
     pub fn fingerprint(&self) -> String {
         self.admin("/metrics").text().split("fingerprint=\"").nth(1).unwrap()[..16].into()
     }
+}
+
+/// Gives the first listener's address too, and the admin listener's.
+fn await_ready(mut process: Process) -> (Process, SocketAddr, SocketAddr) {
+    wait_until("the proxy to be ready", || {
+        assert!(
+            process.child.try_wait().unwrap().is_none(),
+            "it exited: {}",
+            process.line("error")
+        );
+        process.logged("workers") > 0
+    });
+    let addresses = listening(&process.log());
+    (process, addresses[0], addresses[addresses.len() - 1])
 }
 
 fn listening(log: &str) -> Vec<SocketAddr> {

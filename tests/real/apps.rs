@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::process::{Command, Stdio};
 
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -61,6 +62,8 @@ fn keeps_its_sessions(framework: &Framework) {
     let alone = keyed.clone().pool("sessions: {keep: true}");
     change_the_pool(client, &instances, &alone, 1);
 
+    outlast_the_proxy(client, &instances, &alone);
+
     let _redis = redis(&store, "");
     let sharing = keyed.pool(format!("sessions: {{keep: true, store: 'redis://{store}'}}"));
     change_the_pool(client, &instances, &sharing, 2);
@@ -93,6 +96,22 @@ fn change_the_pool(client: &str, instances: &Instances, setup: &Setup, replicas:
     reload(config(4, Some("a")));
     assert_eq!(users.join("a drain"), ["b", "c", "d"]);
     assert_eq!(users.join("a drain's second visit"), ["b", "c", "d"]);
+}
+
+fn outlast_the_proxy(client: &str, instances: &Instances, setup: &Setup) {
+    let port = Port::reserve();
+    let setup = setup.clone().listener(format!("address: {port}")).top("shutdown: {grace: 1s}");
+    let mut proxies = [setup.backends(instances.backends(3, None)).start()];
+    let (mut users, [proxy]) = (Users::of(client, &proxies), &mut proxies);
+    users.join("the first login");
+    proxy.reload(setup.backends(instances.backends(4, None)));
+    proxy.restart(Signal::TERM, |_| {});
+    assert_eq!(users.join("a restart after a scale-up"), ["a", "b", "c", "d"]);
+    let_pass(2000);
+    proxy.restart(Signal::KILL, |_| {});
+    users.join("a crash");
+    proxy.upgrade();
+    users.join("an upgrade");
 }
 
 /// Waits until the store answers, if there is one, and every backend may take new users.

@@ -261,3 +261,43 @@ fn entries_under_a_backends_former_name_still_count() {
     replicas.iter().for_each(|replica| replica.reload(&named));
     assert_eq!(replicas[1].survey(50), before);
 }
+
+#[test]
+fn of_the_disk_and_the_store_the_newer_binding_wins() {
+    let (apps, store) = (apps::<3>(), Port::reserve());
+    let server = redis(&store, "");
+    let [mut stopped, other] = [(); 2].map(|()| sharing(&apps, &store, "").start());
+    let before = stopped.survey(200);
+    let mut moved = Vec::new();
+    stopped.restart(Signal::TERM, |_| {
+        other.reload(sharing(&apps[..2], &store, ""));
+        moved = other.survey(200);
+        other.reload(sharing(&apps, &store, ""));
+        let_pass(1000);
+    });
+    assert!(moved != before && stopped.survey(200) == moved);
+
+    drop((other, server));
+    stopped.restart(Signal::TERM, |_| {});
+    let _empty = redis(&store, "");
+    stopped.await_metric("store_up", 1);
+    assert_eq!(stopped.survey(200), moved);
+    assert_eq!(sharing(&apps, &store, "").start().survey(200), moved);
+}
+
+#[test]
+fn after_an_upgrade_the_fleet_waits_for_the_old_processs_tunnel_and_not_for_the_process() {
+    let ([a, b, c], store) = (apps(), Port::reserve());
+    let _server = redis(&store, "");
+    let setup = sharing(&[], &store, "idle: 1s");
+    let [one, other] = [(); 2].map(|()| setup.backends([&a, &b, &c]).start());
+    let mut socket = one.connect();
+    assert_eq!(socket.upgrade(&one.user_of("a")), "a");
+    one.upgrade();
+    let drained = setup.backends([a.with("drain: true"), b.with("drain: true"), c.with("")]);
+    [&one, &other].iter().for_each(|replica| replica.reload(&drained));
+    other.await_metric("backend_safe_to_stop backend=b", 1);
+    assert!(other.metric("backend_safe_to_stop backend=a") == 0.0 && socket.echoes());
+    drop(socket);
+    other.await_metric("backend_safe_to_stop backend=a", 1);
+}

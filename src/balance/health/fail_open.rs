@@ -46,6 +46,11 @@ impl FailOpen {
         }
     }
 
+    /// What a successor needs, to cover the same backends.
+    pub(crate) fn times(&self) -> [&AtomicTime; 3] {
+        [&self.until, &self.began, &self.covers_from]
+    }
+
     fn is_all_down(&self) -> bool {
         !self.members.load().iter().any(|health| health.is_up())
     }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use crate::clock::{AtomicTime, Time};
 use crate::config;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Status {
     Up,
     /// Waiting for its first good probe.

@@ -41,7 +41,10 @@ impl Digest {
     }
 
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
-        let number = u64::from_str_radix(str::from_utf8(text).ok()?, 16).ok()?;
+        Self::from_number(u64::from_str_radix(str::from_utf8(text).ok()?, 16).ok()?)
+    }
+
+    pub(crate) fn from_number(number: u64) -> Option<Self> {
         (1..1 << 48).contains(&number).then_some(Self(number))
     }
 }
@@ -53,7 +56,7 @@ impl std::fmt::Display for Digest {
 }
 
 /// A small number that stands for a backend within its pool, and follows it through a rename.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct BackendId(pub u32);
 
 impl BackendId {
@@ -63,7 +66,7 @@ impl BackendId {
 /// When a binding was made, so that the newer of two can win. It counts quarter seconds on the
 /// wall clock from 2025, which lasts until 2059.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Version(u32);
+pub(crate) struct Version(pub u32);
 
 impl Version {
     /// For an entry in the store that has no version. Any other outranks it.

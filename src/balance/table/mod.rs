@@ -5,8 +5,10 @@
 //! the table grows.
 
 mod binding;
+mod changes;
 mod eviction;
 mod resize;
+mod restore;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -21,6 +23,8 @@ use siphasher::sip::SipHasher13;
 pub(crate) use binding::{
     BackendId, Binding, Digest, HoldKind, Kind, Lifetimes, Standing, Version,
 };
+use changes::Tracking;
+pub(crate) use changes::{Entry, Follower, Scan};
 pub(crate) use eviction::Eviction;
 use segment::{Segment, Slot};
 
@@ -31,11 +35,14 @@ type Segments = Vec<Arc<Segment>>;
 
 /// Holds no key, only keyed digests. It lasts until the pool's secret changes.
 pub(crate) struct BindingTable {
+    /// Random. It names the table in the state file, and between the processes of an upgrade.
+    pub serial: u64,
     hasher: SipHasher13,
     /// Whether other replicas derive the same digests.
     is_shared: bool,
     segments: ArcSwap<Segments>,
     capacity: AtomicUsize,
+    tracking: Tracking,
     /// [`Time::NEVER`] unless a table with another secret has replaced it.
     pub(super) retires_at: AtomicTime,
 }
@@ -61,6 +68,8 @@ impl BindingTable {
     pub(super) fn new(capacity: usize, shared_secret: Option<[u8; 16]>) -> Self {
         let secret = shared_secret.unwrap_or_else(|| crate::random::bits().to_le_bytes());
         Self {
+            serial: crate::random::serial(),
+            tracking: Tracking::default(),
             hasher: SipHasher13::new_with_key(&secret),
             is_shared: shared_secret.is_some(),
             segments: ArcSwap::default(),
@@ -77,8 +86,8 @@ impl BindingTable {
         self.is_shared
     }
 
-    pub(super) fn is_keyed_by(&self, secret: &[u8; 16]) -> bool {
-        self.hasher.key() == *secret
+    pub(super) fn secret(&self) -> [u8; 16] {
+        self.hasher.key()
     }
 
     #[inline]
@@ -107,7 +116,7 @@ impl BindingTable {
             let old = slot.map(|slot| slot.binding());
             let Some(new) = decide(old).filter(|&new| Some(new) != old) else { return update };
             let is_over = match slot {
-                Some(slot) => slot.write(digest, old, new).is_some(),
+                Some(slot) => self.write(slot, digest, old, new).is_some(),
                 None => self.insert(&segments, (digest, new), at, &mut update),
             };
             if is_over {
@@ -144,7 +153,7 @@ impl BindingTable {
             return !self.grow(segments) && give_up();
         };
         *update = evicted.map_or(*update, Update::Evicted);
-        let Some(ours) = vacancy.write(digest, None, binding) else { return false };
+        let Some(ours) = self.write(vacancy, digest, None, binding) else { return false };
         // Two workers can put one key into two slots. At least one of them then sees both, and
         // withdraws.
         let has_twin = find(&self.segments.load(), digest).any(|slot| !slot.is(&ours));
@@ -162,14 +171,14 @@ impl BindingTable {
             let Some(slot) = find(&segments, digest).next() else { return false };
             let old = slot.binding();
             let Some(new) = change(old) else { return false };
-            if slot.write(digest, Some(old), new).is_some() {
+            if self.write(slot, digest, Some(old), new).is_some() {
                 return true;
             }
         }
     }
 
     /// `None` if the key is untracked, or holds so many streams that one more makes no difference.
-    pub(super) fn hold(&self, digest: Digest, kind: HoldKind) -> Option<Hold> {
+    pub(crate) fn hold(&self, digest: Digest, kind: HoldKind) -> Option<Hold> {
         self.amend(digest, |binding| binding.with_holds(kind, 1)).then_some(Hold { digest, kind })
     }
 
@@ -179,6 +188,11 @@ impl BindingTable {
             let seen = binding.seen.max(binding::tick_after(now));
             Binding { seen, ..binding }.with_holds(hold.kind, -1)
         });
+    }
+
+    /// How many slots hold a key, whether or not that has expired.
+    pub(crate) fn occupied(&self) -> usize {
+        occupied(&self.segments.load())
     }
 
     pub(crate) fn slots(&self) -> usize {
@@ -198,7 +212,7 @@ impl BindingTable {
 
     /// Shows each remembered binding to `count`, without its note, and frees the slots of expired
     /// ones if room is short. Reads the whole table, so it is not for traffic threads.
-    pub(super) fn sweep(&self, at: Lifetimes, count: impl FnMut(Binding)) {
+    pub(crate) fn sweep(&self, at: Lifetimes, count: impl FnMut(Binding)) {
         self.visit(at, self.is_crowded(), count);
     }
 

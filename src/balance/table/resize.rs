@@ -10,7 +10,7 @@ use super::segment::{Segment, Slot};
 use super::{BindingTable, Segments, all_entries, find, occupied};
 
 /// 384 KiB, for 8,192 keys.
-const FIRST_SLOTS: usize = 1 << 14;
+pub(super) const FIRST_SLOTS: usize = 1 << 14;
 /// A search for an absent key reads every segment, so there should be few.
 const GROWTH: usize = 8;
 /// How long before a replaced table retires it is searched for open streams.
@@ -128,7 +128,7 @@ impl BindingTable {
             let Some(vacancy) = self.vacancy(&segments, digest, at) else {
                 if self.grow(&segments) { continue } else { return }
             };
-            if let Some(copy) = vacancy.write(digest, None, original.binding())
+            if let Some(copy) = self.write(vacancy, digest, None, original.binding())
                 && !original.clear()
             {
                 copy.clear();

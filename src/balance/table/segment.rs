@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 use portable_atomic::AtomicU128;
 
 use super::binding::{Binding, Digest, Lifetimes};
+use super::changes::Follower;
 
 const WINDOW: usize = 64;
 /// A search ends at a slot that was never used, so no slot ever becomes this again.
@@ -20,6 +21,8 @@ const VACATED: u128 = 1;
 pub(super) struct Segment {
     words: Box<[AtomicU128]>,
     notes: Box<[AtomicU64]>,
+    /// For each [`Follower`], one bit for each slot that has changed since it last looked.
+    changed: [Box<[AtomicU64]>; 2],
     /// Random, so that nobody can aim keys at one window, and neighbours in one segment are
     /// strangers in the next.
     scatter: u64,
@@ -42,11 +45,16 @@ impl Segment {
         // Zeroed memory comes from the system untouched, so a worker can afford to ask for it.
         #[allow(unsafe_code)]
         // SAFETY: these atomics have the layout of plain integers, for which all zeroes is valid.
-        let (words, notes) = unsafe {
-            (Box::new_zeroed_slice(slots).assume_init(), Box::new_zeroed_slice(slots).assume_init())
+        let (words, [notes, for_disk, for_successor]) = unsafe {
+            let lengths = [slots, slots.div_ceil(64), slots.div_ceil(64)];
+            (
+                Box::new_zeroed_slice(slots).assume_init(),
+                lengths.map(|length| Box::new_zeroed_slice(length).assume_init()),
+            )
         };
         let (is_closed, occupied) = Default::default();
-        Self { words, notes, scatter: crate::random::bits() as u64 | 1, is_closed, occupied }
+        let (changed, scatter) = ([for_disk, for_successor], crate::random::bits() as u64 | 1);
+        Self { words, notes, changed, scatter, is_closed, occupied }
     }
 
     pub(super) fn slots(&self) -> usize {
@@ -81,6 +89,11 @@ impl Segment {
         Slot { segment: self, index, word: self.words[index].load(SeqCst) }
     }
 
+    /// Brings the key's first slot into the processor's cache.
+    pub(super) fn warm(&self, digest: Digest) {
+        self.run_from(digest, 1).for_each(|slot| _ = self.notes[slot.index].load(Relaxed));
+    }
+
     /// The slots that hold this key. There is more than one only while workers race to add it.
     #[inline]
     pub(super) fn find(&self, digest: Digest) -> impl Iterator<Item = Slot<'_>> {
@@ -101,6 +114,17 @@ impl Segment {
         (slots.start..end)
             .map(|index| self.slot(index))
             .filter_map(|slot| Some((slot.digest()?, slot)))
+    }
+
+    /// The slots that were marked for this follower. A mark is cleared before its slot is read, so
+    /// a change that comes in between is seen again next time.
+    pub(super) fn take_marked(&self, follower: Follower) -> impl Iterator<Item = Slot<'_>> {
+        let marks = self.changed[follower as usize].iter().enumerate();
+        marks.filter(|(_, bits)| bits.load(Relaxed) != 0).flat_map(move |(number, bits)| {
+            let rest = |&bits: &u64| Some(bits & (bits - 1)).filter(|&rest| rest != 0);
+            std::iter::successors(Some(bits.swap(0, SeqCst)).filter(|&bits| bits != 0), rest)
+                .map(move |bits| self.slot(number * 64 + bits.trailing_zeros() as usize))
+        })
     }
 }
 
@@ -143,6 +167,15 @@ impl Slot<'_> {
             }
             Self { word, ..self }
         })
+    }
+
+    #[inline]
+    pub(super) fn mark(&self, follower: Follower) {
+        let bits = &self.segment.changed[follower as usize][self.index / 64];
+        let bit = 1 << (self.index % 64);
+        if bits.load(SeqCst) & bit == 0 {
+            bits.fetch_or(bit, SeqCst);
+        }
     }
 
     /// False if another worker got in first.

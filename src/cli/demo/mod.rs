@@ -112,6 +112,8 @@ fn reachable(name: &str) -> String {
 }
 
 impl Observer for Demo {
+    const HOLDS_THE_SESSIONS: bool = true;
+
     fn before(&mut self, config: &Config) {
         for pool in config.pools.values() {
             for (line, address) in

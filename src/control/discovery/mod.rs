@@ -6,8 +6,11 @@ use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::admin::DnsStatus;
 use crate::balance::Member;
+use crate::clock::{Time, WallClock};
 use crate::config::{self, BackendAddress, Config, Host, HostPort, Source};
 use dns::Dns;
 
@@ -17,9 +20,25 @@ pub(crate) struct Discovery {
     dns: Dns,
 }
 
+/// The last good answers. With them the next process has backends even if it cannot ask.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct SavedDiscovery {
+    dns: dns::SavedNames,
+}
+
 impl Discovery {
     pub(crate) fn new(status: Arc<DnsStatus>) -> Self {
         Self { dns: Dns::new(status) }
+    }
+
+    pub(super) fn save(&self) -> SavedDiscovery {
+        SavedDiscovery { dns: self.dns.save(WallClock::read()) }
+    }
+
+    /// `as_of` is when the process before last knew this to be true.
+    pub(super) fn restore(&mut self, saved: SavedDiscovery, as_of: Time) {
+        self.dns.restore(saved.dns, as_of, WallClock::read());
     }
 
     /// Builds the successor for `config`, and gives its new names one bounded try. It logs nothing

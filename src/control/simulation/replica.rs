@@ -117,6 +117,7 @@ fn build(
     let clock =
         WallClock::showing(Duration::from_secs(1_800_000_000) + now.since(Time::ZERO) + skew, now);
     let spec = PoolSpec {
+        restored: None,
         name: &name,
         settings,
         members: &members,

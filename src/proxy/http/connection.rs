@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker, ready};
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ use crate::proxy::routing::Listener;
 /// While draining, a client that was active this recently may have a request on the wire. It is
 /// answered with `Connection: close` rather than made to race the close.
 const DRAIN_GRACE: Duration = Duration::from_millis(250);
+/// The same after an upgrade, when nobody waits for this process to end.
+const HANDOVER_GRACE: Duration = Duration::from_secs(2);
 
 /// Shared by a connection's driver and its open requests, and dropped with the last of them. The
 /// requests write to it and the driver reads it, to decide when the connection times out or closes.
@@ -152,15 +155,17 @@ impl Connection {
     }
 
     fn idle_deadline(&self) -> Time {
-        let timeouts = self.timeouts.get();
+        let (timeouts, listener) = (self.timeouts.get(), &self.drain.listener);
+        let is_used = self.writes.has_written.get();
         // Before its first response, a client gets only the shorter timeout for a request head.
-        let limit = if self.writes.has_written.get() {
-            *timeouts.keep_alive
-        } else {
-            *timeouts.request_head
+        let limit = if is_used { *timeouts.keep_alive } else { *timeouts.request_head };
+        let grace = match listener.is_draining().then(|| listener.is_handed_over.load(Relaxed)) {
+            Some(false) => DRAIN_GRACE,
+            // Clients do not try again when a new connection is closed.
+            Some(true) if is_used => HANDOVER_GRACE,
+            _ => limit,
         };
-        self.last_active.get()
-            + if self.drain.listener.is_draining() { limit.min(DRAIN_GRACE) } else { limit }
+        self.last_active.get() + limit.min(grace)
     }
 }
 

@@ -1,7 +1,7 @@
 //! A listener as one snapshot sees it, and the state that lasts as long as its socket.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use tokio::sync::Notify;
 
@@ -43,6 +43,8 @@ pub(crate) struct ListenerState {
     pub counters: PerWorker<ListenerCounters>,
     /// [`Time::NEVER`] until the listener drains; then, when its last connections are closed.
     pub closes_at: AtomicTime,
+    /// Whether it drains because another process now accepts on its socket.
+    pub is_handed_over: AtomicBool,
     pub(crate) log_throttle: Throttle,
     pub(crate) active: AtomicUsize,
     /// Tells an accept loop that waits at the limit that a connection has ended.
@@ -63,6 +65,7 @@ impl ListenerState {
             name,
             counters: PerWorker::new(workers),
             closes_at: AtomicTime::new(Time::NEVER),
+            is_handed_over: AtomicBool::new(false),
             log_throttle: Throttle::new(),
             active: AtomicUsize::new(0),
             room_freed: Notify::new(),

@@ -1,4 +1,5 @@
-//! The calls into `balance` that may have to wait for the store, for HTTP and TCP alike.
+//! The calls into `balance` that may have to wait for the store or for a successor process, for
+//! HTTP and TCP alike.
 
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_millis(400);
 const LEARN_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// Waits only for a key that is new to this replica, and only if the pool has a store that is up.
-/// A request with no key goes to `preferred` if that takes new keys.
+/// During an upgrade the old process also waits for the new one. A request with no key goes to `preferred` if that takes new keys.
 #[inline]
 pub(crate) async fn backend<'a>(
     pool: &'a Pool,
@@ -31,13 +32,22 @@ pub(crate) async fn backend<'a>(
         None if pool.settings.missing_key == MissingKey::Reject => return Err(Failure::MissingKey),
         None => Request::Keyless(preferred),
     };
+    let has_successor = pool.has_successor() && key.is_some();
+    if has_successor {
+        Box::pin(wait_for(pool.exchange(Some(&request)).into_iter(), LOOKUP_TIMEOUT)).await;
+        now = Time::now();
+    }
     if let Some(wait) =
         pool.claims(&mut request, now).map(|claims| Box::pin(wait_for(claims, LOOKUP_TIMEOUT)))
     {
         wait.await;
         now = Time::now();
     }
-    pool.select(request, worker, now).ok_or(Failure::BackendDown)
+    let selection = pool.select(request, worker, now).ok_or(Failure::BackendDown)?;
+    if has_successor {
+        Box::pin(wait_for(pool.exchange(None).into_iter(), LEARN_TIMEOUT)).await;
+    }
+    Ok(selection)
 }
 
 /// Binds the ids that a response issues. If they must reach the store before the client gets them,
@@ -56,6 +66,7 @@ pub(crate) fn learn(
             key::id_change(source, pool.placement.algorithm(), (request, response))
         {
             claims.extend(pool.learn(&change, issuer.state.id, worker, Time::now()));
+            claims.extend(pool.exchange(None));
         }
     }
     (!claims.is_empty()).then(|| Box::pin(wait_for(claims.into_iter(), LEARN_TIMEOUT)))

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::listener::{Listener, ListenerState};
-use crate::balance::Pool;
+use crate::balance::{BindingTable, Pool};
+use crate::clock::Time;
 
 pub(crate) type SharedSnapshot = Arc<ArcSwap<Snapshot>>;
 
@@ -48,6 +49,11 @@ impl Snapshot {
         self.pools
             .iter()
             .filter(move |old| next.pool(&old.state.name).is_none() && !is_renamed(old))
+    }
+
+    /// Each table in use, with its pool.
+    pub(crate) fn tables(&self, now: Time) -> impl Iterator<Item = (&Pool, &Arc<BindingTable>)> {
+        self.pools.iter().flat_map(move |pool| pool.bindings.tables(now).map(move |it| (pool, it)))
     }
 
     pub(crate) fn pool(&self, name: &str) -> Option<&Pool> {

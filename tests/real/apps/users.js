@@ -45,7 +45,8 @@ async function mcp(user, send) {
   const client = new Client({ name: user, version: "1" });
   // The client reports a refused stream only here, and would otherwise carry on without it.
   const errors = [];
-  client.onerror = (error) => errors.push(error);
+  // A stream that a restart of the proxy has cut is opened again, which is no refusal.
+  client.onerror = (error) => /disconnected|fetch failed|reconnection/.test(error.message) || errors.push(error);
   const url = new URL(`http://${addresses[0]}/mcp`);
   await client.connect(new StreamableHTTPClientTransport(url, { fetch: send }));
   async function visit() {

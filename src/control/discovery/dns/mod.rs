@@ -12,15 +12,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_resolver::proto::rr::RecordType::{self, A, AAAA, SRV};
+use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::admin::DnsStatus;
-use crate::clock::Time;
+use crate::clock::{Time, WallClock};
 use crate::config::{self, BackendAddress, Host, HostPort, Source};
 use answers::Answers;
-use records::{Record, Records};
+use records::{Record, Records, SavedRecord};
 use resolver::{Question, Reply, Resolver};
 
 /// The longest that a start or a reload waits for new names. Their lookups carry on afterwards.
@@ -37,7 +38,8 @@ const BATCH_WINDOW: Duration = Duration::from_millis(250);
 pub(super) type Outcome = (String, Result<usize, String>);
 
 /// What a line of the file wants from a name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum Subject {
     /// One backend, with all the name's addresses.
     Host(String),
@@ -92,12 +94,18 @@ fn target(service: &Record) -> String {
     format!("{}.", service.host)
 }
 
+/// The last good records of each name, as they pass to the next process.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct SavedNames(Vec<(Subject, Vec<SavedRecord>)>);
+
 /// Owns the lookups in flight, which end when it is dropped. Only the one in service logs and
 /// writes to the status.
 pub(super) struct Dns {
     settings: config::Dns,
     status: Arc<DnsStatus>,
     subjects: BTreeMap<Subject, Records>,
+    /// The names whose records come from the process before, with when that last knew them.
+    restored: BTreeMap<Subject, Time>,
     answers: Answers,
     round: u64,
     next_round: Instant,
@@ -120,6 +128,7 @@ impl Dns {
             settings: config::Dns::default(),
             status,
             subjects: BTreeMap::new(),
+            restored: BTreeMap::new(),
             answers: Answers::default(),
             round: 1,
             next_round: Instant::now(),
@@ -147,9 +156,14 @@ impl Dns {
         let mut next = Self {
             settings: settings.clone(),
             subjects: sources.filter_map(Subject::of).map(with_records).collect(),
+            restored: self.restored.clone(),
             answers: self.answers.clone(),
             round: self.round,
-            next_round: if self.subjects.is_empty() { due } else { due.min(self.next_round) },
+            next_round: if self.subjects.len() == self.restored.len() {
+                due
+            } else {
+                due.min(self.next_round)
+            },
             unreported: self.unreported.clone(),
             failing_targets: self.failing_targets.clone(),
             ..Self::new(self.status.clone())
@@ -158,6 +172,18 @@ impl Dns {
         next.await_first_replies().await;
         next.update_records();
         next
+    }
+
+    pub(super) fn save(&self, clock: WallClock) -> SavedNames {
+        SavedNames(self.subjects.iter().map(|(name, it)| (name.clone(), it.save(clock))).collect())
+    }
+
+    /// The records stand until their name gets an answer. Call before the first [`Self::prepare`].
+    pub(super) fn restore(&mut self, saved: SavedNames, as_of: Time, clock: WallClock) {
+        for (subject, records) in saved.0 {
+            self.restored.insert(subject.clone(), as_of);
+            self.subjects.insert(subject, Records::restored(records, clock));
+        }
     }
 
     pub(super) fn commit(&mut self) {
@@ -292,7 +318,17 @@ impl Dns {
     fn update_records(&mut self) -> bool {
         let (mut changed, now) = (false, Time::now());
         for (subject, records) in &mut self.subjects {
-            changed |= records.update(subject.records(&self.answers), *self.settings.linger, now);
+            let current = subject.records(&self.answers);
+            if let Some(&as_of) = self.restored.get(subject) {
+                if current.is_empty()
+                    && self.answers.failure(subject.kinds(), subject.name()).is_some()
+                {
+                    continue;
+                }
+                self.restored.remove(subject);
+                records.doubt(as_of);
+            }
+            changed |= records.update(current, *self.settings.linger, now);
         }
         changed
     }

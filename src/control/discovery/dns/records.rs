@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::clock::Time;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{SavedTime, Time, WallClock};
 use crate::config::Host;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,7 +24,48 @@ pub(crate) struct Record {
 #[derive(Clone, Default)]
 pub(super) struct Records(BTreeMap<String, (Record, Option<Time>)>);
 
+/// A record as it passes to the next process.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct SavedRecord {
+    host: String,
+    port: u16,
+    weight: u32,
+    ips: Vec<IpAddr>,
+    gone_since: SavedTime,
+}
+
+impl Record {
+    fn name(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+}
+
 impl Records {
+    pub(super) fn save(&self, clock: WallClock) -> Vec<SavedRecord> {
+        let save = |(record, gone): &(Record, Option<Time>)| SavedRecord {
+            host: record.host.to_string(),
+            port: record.port,
+            weight: record.weight,
+            ips: record.ips.clone(),
+            gone_since: SavedTime::of(gone.unwrap_or(Time::NEVER), clock),
+        };
+        self.0.values().map(save).collect()
+    }
+
+    pub(super) fn restored(saved: Vec<SavedRecord>, clock: WallClock) -> Self {
+        let restore = |SavedRecord { host, port, weight, ips, gone_since }| {
+            let record = Record { host: host.parse().ok()?, port, weight, ips };
+            let gone = Some(gone_since.restore(clock)).filter(|&since| since != Time::NEVER);
+            Some((record.name(), (record, gone)))
+        };
+        Self(saved.into_iter().filter_map(restore).collect())
+    }
+
+    /// Has every record count as gone since `time`, unless the next update brings it.
+    pub(super) fn doubt(&mut self, time: Time) {
+        self.0.values_mut().for_each(|(_, gone)| *gone = gone.or(Some(time)));
+    }
+
     /// Each record, and whether it has left DNS and is draining.
     pub(super) fn iter(&self) -> impl Iterator<Item = (&Record, bool)> {
         self.0.values().map(|(record, gone)| (record, gone.is_some()))
@@ -32,9 +75,9 @@ impl Records {
     /// longer resolves keeps its last addresses.
     pub(super) fn update(&mut self, current: Vec<Record>, linger: Duration, now: Time) -> bool {
         let before = self.0.clone();
-        self.0.values_mut().for_each(|(_, gone)| *gone = gone.or(Some(now)));
+        self.doubt(now);
         for mut record in current {
-            let name = format!("{}:{}", record.host, record.port);
+            let name = record.name();
             if let Some((known, _)) = before.get(&name).filter(|_| record.ips.is_empty()) {
                 record.ips.clone_from(&known.ips);
             }

@@ -2,8 +2,8 @@
 //!
 //! A backend that stops reading one upload can leave no window for the whole connection. So an
 //! upload that could be large, such as a gRPC stream, shares only with its own user's, and all
-//! other requests share for as long as their bodies together fit the smallest window. A further connection is opened when the backend's limit on
-//! streams is reached, so that long calls never make others queue.
+//! other requests share for as long as their bodies together fit the smallest window. A further
+//! connection is opened at the backend's limit on streams, so that long calls never make others queue.
 
 mod connection;
 mod driver;
@@ -172,7 +172,10 @@ impl Drop for Lease {
             return;
         }
         self.last_used.set(Time::now());
-        self.blocked_since.set(None);
+        // A backend can go on holding a cancelled upload's bytes, and with them the whole window.
+        if self.blocked_since.get().is_some() {
+            self.retire();
+        }
         self.group.in_use.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.connection));
         if self.is_open() {
             self.unused.borrow_mut().push_back(self.connection.clone());

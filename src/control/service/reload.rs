@@ -1,93 +1,59 @@
-//! The running service, and the two steps in which it changes.
+//! The two steps in which the service changes.
 //!
-//! [`Service::prepare`] does all that can fail after parsing, and changes nothing that is in service, so dropping
-//! its result leaves no trace. [`Service::commit`] puts that result into service and cannot fail.
+//! [`Service::prepare`] does all that can fail after parsing, and changes nothing that is in service,
+//! so dropping its result leaves no trace. [`Service::commit`] puts that result into service and
+//! cannot fail.
 
-use std::net::TcpListener;
-use std::num::NonZeroUsize;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::build::{self, Blueprint};
-use super::discovery::Discovery;
-use super::sockets::{self, Bound, Planned, SocketPlan};
-use super::store::StoreLinks;
-use super::{Error, Observer, advice, off_thread, probe, report, upkeep};
-use crate::admin::{Admin, AdminState};
+use super::{Listening, Service};
 use crate::clock::Time;
 use crate::config::{self, Config};
+use crate::control::build::{self, Blueprint};
+use crate::control::discovery::Discovery;
+use crate::control::sockets::{self, Bound, Planned, SocketPlan};
+use crate::control::state::{Location, Subject};
+use crate::control::{Error, Observer, advice, off_thread, pid_file, probe, report};
 use crate::proxy::net::descriptors;
-use crate::proxy::{Accepting, ListenerState, Snapshot, Workers};
+use crate::proxy::{ListenerState, Snapshot};
 use crate::telemetry::log;
 
-pub(super) struct Service<O> {
-    pub workers: Workers,
-    pub discovery: Discovery,
-    config: Arc<Config>,
-    admin_state: Arc<AdminState>,
-    listening: Vec<Listening>,
-    admin: Admin,
-    admin_socket: Option<Bound>,
-    inherited: Vec<TcpListener>,
-    store_links: StoreLinks,
-    observer: O,
-}
-
-struct Listening {
-    bound: Bound,
-    state: Arc<ListenerState>,
-    accepting: Accepting,
-}
+/// At start, the longest wait for the first write of the state, which sets its metric.
+const FIRST_SAVE_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// A change that can no longer be refused. Dropping it closes the sockets that it bound.
-struct Prepared {
+pub(super) struct Prepared {
     config: Arc<Config>,
     /// The successor for a new file. A change of members keeps the one in service.
     discovery: Option<Discovery>,
     snapshot: Snapshot,
+    entrances: Entrances,
+}
+
+/// How clients and operators reach the service after a change.
+struct Entrances {
     /// One for each listener of the config.
     sockets: Vec<Bound>,
     admin_socket: Bound,
+    /// Only if the file is not yet as it should be.
+    pid_file: Option<pid_file::Draft>,
+}
+
+/// A change whose pools are in service, and whose sockets are not.
+pub(super) struct Installed {
+    previous: Arc<Snapshot>,
+    pub next: Arc<Snapshot>,
+    entrances: Entrances,
 }
 
 impl<O: Observer> Service<O> {
-    pub(super) async fn start(
-        config: Config,
-        inherited: Vec<TcpListener>,
-        observer: O,
-    ) -> Result<Self, Error> {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        let count = config.workers.map_or_else(cores, |workers| workers.get().into());
-        descriptors::raise_limit(count);
-        let admin_state = Arc::new(AdminState::default());
-        let mut service = Self {
-            workers: Workers::start(count, &admin_state.snapshot)?,
-            discovery: Discovery::new(admin_state.dns.clone()),
-            config: Arc::new(config),
-            admin: Admin::start(admin_state.clone())?,
-            admin_state,
-            listening: Vec::new(),
-            admin_socket: None,
-            inherited,
-            store_links: StoreLinks::default(),
-            observer,
-        };
-        let prepared = service.prepare_config(service.config.clone()).await?;
-        service.commit(prepared).await;
-        service.admin_state.started();
-        tokio::spawn(upkeep::run(service.admin_state.snapshot.clone()));
-        tracing::info!(version = env!("CARGO_PKG_VERSION"), workers = count, "ready");
-        Ok(service)
-    }
-
     /// Applies what the file now holds, and returns whether it could. If not, nothing changes.
-    pub(super) async fn reload(
+    pub(in crate::control) async fn reload(
         &mut self,
         content: Result<Vec<u8>, config::Error>,
-        file: &Path,
     ) -> bool {
-        let file = file.to_owned();
+        let file = self.file.clone();
         let prepared = async {
             let config = off_thread(move || Config::parse(&content?, &file)).await??;
             self.prepare_config(Arc::new(config)).await
@@ -108,7 +74,7 @@ impl<O: Observer> Service<O> {
     }
 
     /// Applies a change of members under the config that is in service.
-    pub(super) async fn follow_discovery(&mut self) {
+    pub(in crate::control) async fn follow_discovery(&mut self) {
         match self.prepare(self.config.clone(), None).await {
             Ok(prepared) => self.commit(prepared).await,
             Err(error) => tracing::error!(
@@ -117,7 +83,8 @@ impl<O: Observer> Service<O> {
         }
     }
 
-    async fn prepare_config(&self, config: Arc<Config>) -> Result<Prepared, Error> {
+    pub(super) async fn prepare_config(&self, config: Arc<Config>) -> Result<Prepared, Error> {
+        self.check_state_folder(&config).await?;
         let discovery = self.discovery.prepare(&config).await;
         self.prepare(config, Some(discovery)).await
     }
@@ -129,20 +96,29 @@ impl<O: Observer> Service<O> {
         config: Arc<Config>,
         discovery: Option<Discovery>,
     ) -> Result<Prepared, Error> {
-        let open = self.listening.iter().map(|listening| &listening.bound);
-        let open = open.chain(&self.admin_socket).cloned().collect();
-        let plan = SocketPlan::new(&config, open, &self.inherited)?;
+        let plan = SocketPlan::new(&config, self.open_sockets(), &self.from_systemd)?;
         let source = discovery.as_ref().unwrap_or(&self.discovery);
         let blueprint = Blueprint {
             config: config.clone(),
             members: config.pools.values().map(|pool| source.members(pool)).collect(),
             states: plan.listeners().iter().map(|socket| self.listener_state(socket)).collect(),
             workers: self.workers.count(),
+            restored: self.restored.clone(),
         };
         let previous = self.admin_state.snapshot.load_full();
         let snapshot = off_thread(move || build::snapshot(&blueprint, &previous)).await??;
+        let is_new = |_: &_| self.is_starting() || config.pid_file != self.config.pid_file;
+        let pid_file = config.pid_file.as_ref().filter(is_new).map(|path| {
+            pid_file::Draft::write(path).map_err(|error| Error::PidFile(path.clone(), error))
+        });
+        let pid_file = pid_file.transpose()?;
         let (sockets, admin_socket) = plan.bind()?;
-        Ok(Prepared { config, discovery, snapshot, sockets, admin_socket })
+        Ok(Prepared {
+            config,
+            discovery,
+            snapshot,
+            entrances: Entrances { sockets, admin_socket, pid_file },
+        })
     }
 
     /// The state of the listener that already has this socket, or else a new one.
@@ -154,9 +130,14 @@ impl<O: Observer> Service<O> {
         }
     }
 
-    /// Puts a prepared change into service. Traffic sees all of it at once, in the swap.
     async fn commit(&mut self, prepared: Prepared) {
-        let Prepared { config, discovery, snapshot: next, sockets, admin_socket } = prepared;
+        let installed = self.install(prepared).await;
+        self.open(installed).await;
+    }
+
+    /// Puts the pools of a prepared change into service. Traffic sees all of it at once, in the swap.
+    pub(super) async fn install(&mut self, prepared: Prepared) -> Installed {
+        let Prepared { config, discovery, snapshot: next, entrances } = prepared;
         let previous = self.admin_state.snapshot.load_full();
         if let Some(discovery) = discovery {
             log::configure(config.log);
@@ -164,21 +145,65 @@ impl<O: Observer> Service<O> {
             self.warn_about(&config);
         }
         self.observer.before(&config);
+        if let Some(path) =
+            self.config.pid_file.as_ref().filter(|_| config.pid_file != self.config.pid_file)
+        {
+            pid_file::remove(path);
+        }
         self.config = config;
+        self.restored.clear();
         probe::newcomers(&next, &previous).await;
 
         let next = self.swap(next, &previous);
         self.store_links.start_new(&self.admin_state.snapshot).await;
         next.refresh_tls();
-        self.replace_listeners(sockets, &next).await;
-        self.replace_admin_socket(&admin_socket);
+        Installed { previous, next, entrances }
+    }
+
+    /// Accepts on the sockets of an installed change, and on no others.
+    pub(super) async fn open(&mut self, Installed { previous, next, entrances }: Installed) {
+        let subject = self.state_location(&self.config).map(|location| Subject {
+            location,
+            snapshot: next.clone(),
+            discovery: self.discovery.save(),
+        });
+        let first_save = self.saver.save(subject);
+        if self.is_starting() {
+            let _ = tokio::time::timeout(FIRST_SAVE_TIMEOUT, first_save).await;
+            self.admin_state.started();
+        }
+        entrances.pid_file.into_iter().for_each(pid_file::Draft::publish);
+        self.replace_listeners(entrances.sockets, &next).await;
+        self.replace_admin_socket(&entrances.admin_socket);
+        self.handed_sockets.clear();
         report::changes(&previous, &next, &self.admin_state);
-        self.observer.after(&next, &admin_socket.name);
+        self.observer.after(&next, &entrances.admin_socket.name);
+    }
+
+    fn is_starting(&self) -> bool {
+        self.admin_socket.is_none()
+    }
+
+    /// `None` if nothing is to be saved under this config.
+    pub(super) fn state_location(&self, config: &Config) -> Option<Location> {
+        let is_wanted =
+            config.state.enabled && (config.state.dir.is_some() || !O::HOLDS_THE_SESSIONS);
+        is_wanted.then(|| Location::new(&self.file, config.state.dir.as_deref()))
+    }
+
+    /// A folder that is in use already is not tried again, so a failing disk refuses no change.
+    async fn check_state_folder(&self, config: &Config) -> Result<(), Error> {
+        let in_use = self.state_location(&self.config).filter(|_| !self.is_starting());
+        let location = self.state_location(config).filter(|it| Some(it) != in_use.as_ref());
+        let Some((location, folder)) = location.zip(config.state.dir.clone()) else {
+            return Ok(());
+        };
+        off_thread(move || location.check()).await?.map_err(|error| Error::StateDir(folder, error))
     }
 
     /// Logs what an operator should know about a file that is about to replace the one in service.
     fn warn_about(&self, config: &Config) {
-        sockets::warn_of_unused(&self.inherited, config);
+        sockets::warn_of_unused(&self.from_systemd, config);
         let about_the_change = advice::beyond_placement(&self.config, config);
         for (pool, warning) in about_the_change.into_iter().chain(advice::on_config(config)) {
             tracing::warn!(pool, "{warning}");
@@ -235,36 +260,5 @@ impl<O: Observer> Service<O> {
             tracing::info!(address = bound.name, "admin listening");
             self.admin_socket = Some(bound.clone());
         }
-    }
-
-    /// Returns when the last connection has ended, by itself or at the end of the grace period.
-    pub(super) async fn shut_down(&mut self) {
-        let (delay, grace) = (*self.config.shutdown.delay, *self.config.shutdown.grace);
-        self.admin_state.stopping();
-        let text = humantime::format_duration;
-        tracing::info!(delay = %text(delay), grace = %text(grace), "shutting down");
-        tokio::time::sleep(delay).await;
-        let deadline = Time::now() + grace;
-        for listening in std::mem::take(&mut self.listening) {
-            listening.drain(deadline).await;
-        }
-        let snapshot = self.admin_state.snapshot.load_full();
-        // An upload or a copy of a write can outlast its client's connection.
-        let is_busy = || {
-            snapshot.listeners.iter().any(|listener| listener.state.active() > 0)
-                || snapshot.pools.iter().any(|pool| pool.state.counters.sum(|it| &it.in_flight) > 0)
-        };
-        // Workers close what is left within a moment of the deadline, and account for it.
-        while is_busy() && Time::now() < deadline + Duration::from_secs(1) {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-        self.store_links.finish().await;
-    }
-}
-
-impl Listening {
-    async fn drain(self, deadline: Time) {
-        self.state.closes_at.set(deadline);
-        self.accepting.stop().await;
     }
 }

@@ -1,4 +1,4 @@
-# Two replicas in front of the pods labelled `app: web`. Set the image, then `kubectl apply -f`.
+# Two replicas in front of the pods of the Service `web`. Set the image, then `kubectl apply -f`.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -23,22 +23,36 @@ data:
           - issued_cookie: { name: stickler, pin: true }
         sessions:
           keep: true
+          # A deleted pod waits until its users have been silent this long, at most until the deadline.
+          idle: 5m
+          deadline: 1h
           # Without a store, a replica knows only the keys that it has seen itself.
           store: ${STORE_URL:-}
           secret: ${STORE_SECRET:-}
         backends:
-          - dns: web-backends:8000
+          - kubernetes: web:http
 ---
-# Headless, so that its name gives the address of each ready pod.
 apiVersion: v1
-kind: Service
+kind: ServiceAccount
 metadata:
-  name: web-backends
-spec:
-  clusterIP: None
-  selector: { app: web }
-  ports:
-    - { name: http, port: 8000 }
+  name: stickler
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: stickler
+rules:
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: stickler
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: stickler }
+subjects:
+  - { kind: ServiceAccount, name: stickler }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -55,8 +69,8 @@ spec:
       labels: { app: stickler }
     spec:
       # More than shutdown.delay and shutdown.grace together.
-      terminationGracePeriodSeconds: 40
-      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 45
+      serviceAccountName: stickler
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
@@ -111,7 +125,7 @@ spec:
   ports:
     - { name: http, port: 80, targetPort: http }
 ---
-# For Prometheus, which must scrape each replica by itself.
+# Its name gives each replica's address: for `stickler wait` and for Prometheus.
 apiVersion: v1
 kind: Service
 metadata:

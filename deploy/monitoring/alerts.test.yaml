@@ -100,6 +100,8 @@ tests:
       - { series: 'stickler_store_up{pool="good"}', values: 1x30 }
       - { series: 'stickler_state_up{instance="bad"}', values: 0x30 }
       - { series: 'stickler_state_up{instance="good"}', values: 1x30 }
+      - { series: 'stickler_kubernetes_up{pool="bad"}', values: 0x30 }
+      - { series: 'stickler_kubernetes_up{pool="good"}', values: 1x30 }
       - { series: 'stickler_dns_up{name="bad"}', values: 0x30 }
       - { series: 'stickler_dns_up{name="good"}', values: 1x30 }
       - { series: 'stickler_tls_certificate_expiry_timestamp_seconds{certificate="bad"}', values: 864000x30 }
@@ -113,5 +115,6 @@ tests:
           - { labels: '{alertname="SticklerSessionsEvicted",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerStoreUnreachable",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerStateNotSaved",instance="bad"}', value: 1 }
+          - { labels: '{alertname="SticklerKubernetesWatchFailing",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerDnsFailing",name="bad"}', value: 1 }
           - { labels: '{alertname="SticklerCertificateExpiring",certificate="bad"}', value: 1 }

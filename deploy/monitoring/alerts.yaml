@@ -110,6 +110,14 @@ groups:
           summary: "{{ $labels.name }} does not resolve"
           action: Changes to the pool go unseen meanwhile. The `cannot resolve` log line has the cause.
 
+      - alert: SticklerKubernetesWatchFailing
+        expr: stickler_kubernetes_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow the pods of {{ $labels.pool }}"
+          action: Changes to the pool go unseen meanwhile. The `cannot follow the Service` log line has the cause and the cure.
+
       - alert: SticklerCertificateExpiring
         expr: stickler_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         for: 15m

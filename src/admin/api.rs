@@ -62,7 +62,7 @@ fn pool(pool: &Pool, admin_state: &AdminState, now: Time) -> Value {
         "algorithm": pool.placement.algorithm().name(),
         "fingerprint": format!("{:016x}", pool.fingerprint),
         "keys": { "live": census.live, "kept": census.kept, "silent": census.silent, "capacity": pool.bindings.table.capacity() },
-        "store": pool.bindings.link().map(|link| if link.is_up() { "up" } else { "down" }),
+        "store": pool.bindings.link().map(|link| if link.is_whole() { "up" } else { "down" }),
         "handover": handing_over.then(|| json!({
             "seconds": sessions.deadline.as_secs_f64(),
             "seconds_left": (pool.changed_at + *sessions.deadline).since(now).as_secs_f64(),

@@ -53,6 +53,9 @@ fn process(out: &mut Exposition, admin_state: &AdminState) {
     if let Some(is_up) = admin_state.is_state_up.load() {
         out.gauge("state_up", "Whether the last write of the state file worked.", &[], flag(is_up));
     }
+    for (pool, problem) in admin_state.kubernetes.load().iter() {
+        out.gauge("kubernetes_up", "Whether the watch on the pool's Services is current.", &[("pool", pool)], flag(problem.is_none()));
+    }
     for (name, state) in admin_state.dns.names() {
         out.gauge("dns_up", "Whether the last lookup of this name gave records.", &[("name", &name)], flag(!state.failing));
         out.counter("dns_failures_total", "Lookups that failed or gave no records.", &[("name", &name)], state.failures);
@@ -153,7 +156,7 @@ fn keys_and_backends(out: &mut Exposition, pool: &Pool, now: Time) {
 fn store(out: &mut Exposition, pool: &Pool) {
     let Some(link) = pool.bindings.link() else { return };
     let labels = [("pool", &*pool.state.name)];
-    out.gauge("store_up", "Whether the store answers. If not, the pool routes by its local table.", &labels, flag(link.is_up()));
+    out.gauge("store_up", "Whether all of the store answers. If not, the pool routes by its local table.", &labels, flag(link.is_whole()));
     out.counter("store_failures_total", "Connections to the store that failed or could not be made.", &labels, link.failures.load(Relaxed));
     out.counter("store_commands_total", "Commands sent to the store.", &labels, link.commands.load(Relaxed));
 }

@@ -23,7 +23,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
 
-pub(crate) use state::{AdminState, DnsStatus};
+pub(crate) use state::{AdminState, DnsStatus, KubernetesStatus};
 
 use crate::proxy::net::descriptors::is_shortage;
 use crate::proxy::net::socket;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use arc_swap::ArcSwap;
 use crossbeam_utils::atomic::AtomicCell;
 
 use crate::balance::{Pool, Rebalance};
@@ -18,6 +19,7 @@ const FLOWS_KEPT: usize = 50;
 pub(crate) struct AdminState {
     pub snapshot: SharedSnapshot,
     pub dns: Arc<DnsStatus>,
+    pub kubernetes: Arc<KubernetesStatus>,
     /// Whether the last write of the state file worked. `None` while there is nothing to save.
     pub is_state_up: AtomicCell<Option<bool>>,
     status: Mutex<ServiceStatus>,
@@ -112,6 +114,9 @@ impl AdminState {
         locked(&self.rebalances).get(pool).cloned().unwrap_or_default()
     }
 }
+
+/// For each pool with a `kubernetes` line: why its members may be out of date, if they may.
+pub(crate) type KubernetesStatus = ArcSwap<BTreeMap<String, Option<String>>>;
 
 #[derive(Default)]
 pub(crate) struct DnsStatus(Mutex<BTreeMap<String, NameState>>);

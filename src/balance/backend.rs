@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use http::HeaderValue;
 
@@ -19,13 +20,23 @@ use crate::telemetry::Throttle;
 use crate::telemetry::counters::PerWorker;
 use crate::tls::Connector;
 
-/// A backend as the file and DNS describe it.
+/// A backend as the file and discovery describe it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Member {
     pub placed: placement::Backend,
     pub address: BackendAddress,
     /// Tried in this order. Empty for a Unix socket, and while a host name has not resolved.
     pub sockets: Vec<SocketAddr>,
+    /// Only for a pod.
+    pub readiness: Option<Readiness>,
+}
+
+/// What Kubernetes says of a pod. It stands in for a first probe.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Readiness {
+    pub is_ready: bool,
+    /// How much later the other replicas may hear that it is ready. Until then it takes no new keys.
+    pub skew: Duration,
 }
 
 /// What is spoken on a pool's backend connections.
@@ -64,6 +75,7 @@ pub(crate) struct Backend {
     pub address: BackendAddress,
     pub sockets: Vec<SocketAddr>,
     pub transport: Transport,
+    pub(super) is_pod: bool,
     retired: AtomicBool,
 }
 
@@ -166,6 +178,7 @@ impl Backend {
             address: member.address.clone(),
             sockets: member.sockets.clone(),
             transport: within.transport.clone(),
+            is_pod: member.readiness.is_some(),
             retired: AtomicBool::new(false),
         }
     }
@@ -173,6 +186,7 @@ impl Backend {
     pub(super) fn still_fits(&self, member: &Member, within: Surroundings<'_>) -> bool {
         self.address == member.address
             && self.sockets == member.sockets
+            && self.is_pod == member.readiness.is_some()
             && self.transport.same_as(within.transport)
             && Arc::ptr_eq(&self.table, within.table)
             && Arc::ptr_eq(&self.pool, within.pool)
@@ -242,8 +256,10 @@ impl Backend {
     }
 
     pub(crate) fn mark_up(&self, cause: impl Display, settings: &config::Pool, now: Time) {
-        self.pool.fail_open.note_recovery(settings, now);
-        self.set_status(Status::Up, cause, now);
+        if !self.health().is_unready() {
+            self.pool.fail_open.note_recovery(settings, now);
+            self.set_status(Status::Up, cause, now);
+        }
     }
 
     pub(super) fn set_status(&self, status: Status, cause: impl Display, now: Time) {

@@ -171,7 +171,8 @@ impl Pool {
     /// Whether the sessions on a backend stay there. One that has yet to pass its first probe here
     /// can only have got them from another replica, or before a restart, so it is given the chance.
     pub(super) fn can_serve(&self, backend: usize, now: Time) -> bool {
-        matches!(self.backends[backend].health().status(), Status::Up | Status::New)
+        let health = self.backends[backend].health();
+        matches!(health.status(), Status::Up | Status::New) && !health.is_unready()
             || self.fails_open(backend, now)
     }
 

@@ -119,7 +119,7 @@ impl Pool {
         let mut releases = vec![self.release(backend, now)?];
         let former_names = self.membership.former_names(backend.state.id);
         for link in self.bindings.links(now) {
-            refuse(!link.is_up(), Busy::StoreDown)?;
+            refuse(!link.is_whole(), Busy::StoreDown)?;
             for peer in &link.fleet.load().peers {
                 let Some(name) = peer.name_for(backend, former_names) else { continue };
                 let released = peer.released.as_ref().ok_or(Busy::OlderRelease)?;

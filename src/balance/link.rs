@@ -26,6 +26,8 @@ pub(crate) struct StoreLink {
     /// Until the other end takes it. Workers never touch this lock.
     inbox: Mutex<Option<Inbox>>,
     pub up: AtomicBool,
+    /// Some masters of a Cluster are away, or have only just come back.
+    pub has_gaps: AtomicBool,
     pub fleet: ArcSwap<Fleet>,
     /// Until then the store may hold live keys that no running replica counts.
     pub uncounted_until: AtomicTime,
@@ -73,6 +75,7 @@ impl StoreLink {
             changes,
             inbox: Mutex::new(Some(Inbox { claims: claimed, changes: changed })),
             up: AtomicBool::new(false),
+            has_gaps: AtomicBool::new(false),
             fleet: ArcSwap::default(),
             uncounted_until: AtomicTime::default(),
             overhang: AtomicCell::default(),
@@ -90,6 +93,10 @@ impl StoreLink {
     #[inline]
     pub(crate) fn is_up(&self) -> bool {
         self.up.load(Relaxed)
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.is_up() && !self.has_gaps.load(Relaxed)
     }
 
     /// Gives what to wait on, unless the store is down.

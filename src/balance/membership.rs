@@ -78,7 +78,10 @@ impl Membership {
             let state = match present.remove(name) {
                 Some(old) if old.still_fits(member, terms.surroundings) => return old.clone(),
                 Some(old) => old.state.clone(),
-                None if let Some(old) = renamed.remove(member.address.authority()) => {
+                // A pod that gets the address of one that has gone is another pod.
+                None if let Some(old) = renamed.remove(member.address.authority())
+                    && !(old.is_pod && member.readiness.is_some()) =>
+                {
                     present.remove(old.name());
                     next.former_names.insert(old.state.id, vec![old.name().to_owned()]);
                     old.state.clone()

@@ -21,6 +21,7 @@ mod migration;
 mod pool;
 mod pool_state;
 mod probes;
+mod readiness;
 mod reconcile;
 mod resume;
 mod saved;
@@ -30,7 +31,7 @@ mod stats;
 mod successor;
 mod table;
 
-pub(crate) use backend::{Backend, Member, Transport};
+pub(crate) use backend::{Backend, Member, Readiness, Transport};
 pub(crate) use fleet::{Fleet, Peer, PeerMembers, Release};
 pub(crate) use health::{Attempt, Fault, Status};
 pub(crate) use history::Rebalance;

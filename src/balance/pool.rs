@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::backend::{Backend, Member, Surroundings, Transport};
+use super::backend::{Backend, Member, Readiness, Surroundings, Transport};
 use super::bindings::Bindings;
 use super::history::{FormerPlacement, Rebalance};
 use super::membership::{Membership, Terms};
@@ -45,6 +45,8 @@ pub(crate) struct Pool {
     pub(super) total_weight: u64,
     /// Newest first.
     pub(super) former_placements: Vec<Arc<FormerPlacement>>,
+    /// In the order of the backends.
+    readiness: Vec<Option<Readiness>>,
     /// What it carries on from, until it has taken over.
     restored: Option<Arc<RestoredPool>>,
 }
@@ -88,7 +90,9 @@ impl Pool {
         let bindings = Bindings::new(name, &settings.sessions, bindings_before, now);
 
         let needs_probe = probe_rule(members, previous.is_some(), restored.clone());
-        let needs_probe = |member: &Member| settings.health.active && needs_probe(member);
+        let needs_probe = |member: &Member| {
+            settings.health.active && member.readiness.is_none() && needs_probe(member)
+        };
         let terms = Terms {
             surroundings: Surroundings {
                 pool: &state,
@@ -140,6 +144,7 @@ impl Pool {
             bindings,
             transport,
             membership,
+            readiness: members.iter().map(|member| member.readiness).collect(),
             restored,
         })
     }
@@ -153,6 +158,7 @@ impl Pool {
         if let Some(restored) = self.restored.take() {
             self.resume(&restored, now);
         }
+        self.apply_readiness(&self.readiness, previous, now);
         for state in self.backends.iter().map(|backend| &backend.state) {
             state.closes_at.set(match self.settings.holds_sessions() {
                 true => state.draining_since.get() + *self.settings.sessions.deadline,
@@ -199,7 +205,8 @@ impl Pool {
             state.health.restart_ramp(now);
         }
         if self.bindings.link().is_none() {
-            state.joins_at.set(state.joins_at.get().min(now));
+            let skew = self.readiness[index].map_or(Duration::ZERO, |it| it.skew);
+            state.joins_at.set(state.joins_at.get().min(now + skew));
         } else if old_weight.is_none() {
             state.joins_at.set(now + *sessions.join_wait);
         }

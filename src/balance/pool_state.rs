@@ -59,7 +59,7 @@ impl PoolState {
         let started = restored.saved.started.restore(self.clock.load()).min(now);
         Self {
             serial: restored.saved.serial,
-            started: if restored.is_whole { started } else { now },
+            started: if restored.is_current { started } else { now },
             restored_until: if restored.is_upgrade { Time::ZERO } else { now },
             ..self
         }

@@ -55,7 +55,10 @@ impl Pool {
             state.placed_at.set(past(saved.placed_at));
         }
         if weight == 0 {
-            let has_strangers = saved.was_draining_at_start || !from.is_whole;
+            let has_strangers = match saved.weight {
+                0 => saved.was_draining_at_start || !from.is_whole,
+                _ => !from.is_current,
+            };
             state.was_draining_at_start.store(has_strangers, Relaxed);
             state.busy_at.advance(saved.busy_at.restore(clock).min(now + self.lifetimes(now).idle));
             if saved.weight == 0 {

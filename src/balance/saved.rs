@@ -77,6 +77,9 @@ pub(crate) struct RestoredPool {
     pub tables: Vec<Arc<BindingTable>>,
     /// False if some of its keys have been lost.
     pub is_whole: bool,
+    /// Whether it is exact and was saved a moment ago. Otherwise a run that could not save may
+    /// have come between, and had users of its own.
+    pub is_current: bool,
     /// Whether the process that saved it is still running, so that all of it is current.
     pub is_upgrade: bool,
 }

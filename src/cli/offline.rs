@@ -6,7 +6,7 @@ use super::error::Error;
 use super::terminal::{counted, remark};
 use crate::balance::key;
 use crate::config::{self, Config, Source, suggest};
-use crate::control::discovery::Discovery;
+use crate::control::discovery::{Discovery, Outcome};
 use crate::placement::{Backend, Placement};
 
 pub(super) struct Offline {
@@ -20,17 +20,18 @@ pub(super) struct PlacedPool<'a> {
 }
 
 impl Offline {
-    /// Loads the file, and resolves its `dns` and `srv` lines if it has any.
+    /// Loads the file, and asks for the members of any line that stands for many.
     pub(super) fn load(file: &Path) -> Result<Self, Error> {
-        let (config, mut discovery) = (Config::load(file)?, Discovery::new(<_>::default()));
+        let (config, mut discovery) = (Config::load(file)?, Discovery::new(&<_>::default()));
         let mut lines = config.pools.values().flat_map(|pool| &pool.backends);
         if lines.any(|line| !matches!(line.source, Source::Address(_))) {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            for (name, outcome) in runtime.block_on(discovery.resolve_once(&config)) {
-                let count = outcome
+            for Outcome { name, source, count } in runtime.block_on(discovery.resolve_once(&config))
+            {
+                let count = count
                     .map_err(|cause| Error::Runtime(format!("cannot resolve {name}: {cause}")))?;
                 remark(format_args!(
-                    "resolved {name} by DNS just now: {}",
+                    "resolved {name} by {source} just now: {}",
                     counted(count as u64, "backend")
                 ));
             }

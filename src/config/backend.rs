@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::address::{BackendAddress, Host, HostPort};
+use super::kubernetes::ServicePort;
 use crate::placement::{self, MAX_WEIGHT};
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -26,6 +27,7 @@ pub(crate) enum Source {
     Address(BackendAddress),
     Dns(HostPort),
     Srv(String),
+    Kubernetes(ServicePort),
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -49,32 +51,42 @@ struct Written {
     dns: Option<HostPort>,
     /// In place of address: a name, one backend per SRV record.
     srv: Option<Host>,
+    /// In place of address: NAMESPACE/SERVICE:PORT, one backend per pod.
+    kubernetes: Option<ServicePort>,
 }
+
+const ONLY_ONE: &str = "give only one of \"address\", \"dns\", \"srv\" and \"kubernetes\"";
 
 impl TryFrom<Written> for Backend {
     type Error = String;
 
     fn try_from(written: Written) -> Result<Self, String> {
-        let Written { address, name, weight, drain, id, from, dns, srv } = written;
+        let Written { address, name, weight, drain, id, from, dns, srv, kubernetes } = written;
         let source = match (address, dns, srv) {
+            (None, None, None) if let Some(service) = &kubernetes => {
+                Source::Kubernetes(service.clone())
+            }
+            _ if kubernetes.is_some() => return Err(ONLY_ONE.into()),
             (Some(address), None, None) => Source::Address(address),
             (None, Some(dns @ HostPort { host: Host::Name(_), .. }), None) => Source::Dns(dns),
             (None, None, Some(Host::Name(name))) => Source::Srv(name),
             (None, None, None) => {
-                return Err("a backend needs \"address\", \"dns\" or \"srv\"".into());
+                return Err(
+                    "a backend needs \"address\", \"dns\", \"srv\" or \"kubernetes\"".into()
+                );
             }
             (None, Some(_), None) | (None, None, Some(_)) => {
                 return Err(
                     "\"dns\" and \"srv\" take a name; for an IP address use \"address\"".into()
                 );
             }
-            _ => return Err("give only one of \"address\", \"dns\" and \"srv\"".into()),
+            _ => return Err(ONLY_ONE.into()),
         };
         if !matches!(source, Source::Address(_))
             && (name.is_some() || id.is_some() || from.is_some())
         {
             return Err(
-                "\"dns\" and \"srv\" stand for many backends, so they take no name, id or from"
+                "\"dns\", \"srv\" and \"kubernetes\" stand for many backends, so they take no name, id or from"
                     .into(),
             );
         }
@@ -87,7 +99,7 @@ impl TryFrom<Written> for Backend {
 }
 
 /// Names go into headers, log lines and tab-separated output.
-pub(super) fn check_name(name: &str) -> Result<(), String> {
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
     if name.is_empty() || name.len() > 255 || name.trim() != name || name.contains(char::is_control)
     {
         return Err(

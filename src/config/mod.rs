@@ -8,6 +8,7 @@ mod error;
 mod headers;
 mod health;
 mod key;
+mod kubernetes;
 mod listener;
 mod placement;
 mod pool;
@@ -28,18 +29,19 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub(crate) use address::{BackendAddress, Host, HostPort, ListenAddress, Nameserver};
-pub(crate) use backend::{Backend, Source};
+pub(crate) use backend::{Backend, Source, check_name};
 pub(crate) use error::{Error, suggest};
 pub(crate) use headers::is_hop_by_hop;
 pub(crate) use health::ProbeProtocol;
 #[cfg(fuzzing)]
 pub(crate) use key::CookieSource;
 pub(crate) use key::{IssuedCookie, KeySource, MissingKey};
+pub(crate) use kubernetes::{Service, ServicePort};
 pub(crate) use listener::{HostPattern, Listener, ListenerTimeouts, Protocol, Route};
 pub(crate) use pool::{
     Acks, BackendProtocol, BackendTls, Pool, PoolTimeouts, ProxyVersion, Sessions,
 };
-pub(crate) use store::StoreUrl;
+pub(crate) use store::{Sentinels, StoreUrl, Topology};
 #[cfg(fuzzing)]
 pub(crate) use values::Size;
 pub(crate) use values::{Interval, Span};

@@ -214,7 +214,7 @@ pub(crate) struct Sessions {
     pub remember: Interval,
     /// Keys tracked, at up to 48 bytes each. Default: 1000000.
     pub capacity: NonZeroU32,
-    /// A Redis URL, such as redis://cache:6379, through which replicas share kept keys.
+    /// Where replicas share sessions: redis://, redis+sentinel:// or redis+cluster://; rediss for TLS.
     pub store: Option<StoreUrl>,
     /// Keys the digests in the store, so that guessable keys cannot be recovered from it.
     pub secret: Option<Secret>,

@@ -192,13 +192,17 @@ fn check_backends(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
             at.key("from"),
             format!("only ranges reads this, not {name}"),
         )?;
-        let message = "ranges needs a \"from\" for each backend, which DNS cannot give";
+        let message =
+            "ranges needs a \"from\" for each backend, which DNS and Kubernetes cannot give";
         refuse(ranges && !matches!(backend.source, Source::Address(_)), at, message)?;
-        // A DNS line is checked as one backend; its real members are checked when they are known.
+        // A line for many is checked as one backend; its real members are checked when they are known.
         let address = match &backend.source {
             Source::Address(address) => address.clone(),
             Source::Dns(address) => BackendAddress::Tcp(address.clone()),
             Source::Srv(name) => BackendAddress::Tcp(HostPort::new(Host::Name(name.clone()), 0)),
+            Source::Kubernetes(it) => {
+                BackendAddress::Tcp(HostPort::new(Host::Name(it.to_string()), 0))
+            }
         };
         placed.push(backend.placed_at(&address, 1));
     }

@@ -100,8 +100,9 @@ fn the_documented_settings_are_the_real_ones() {
 fn the_documented_metrics_are_the_real_ones_and_the_alerts_use_no_other() {
     let (authority, [app], store) = (Authority::new(), apps(), Port::reserve());
     let draining = format!("{{address: '{store}', drain: true}}");
-    let setup = Setup::of([format!("localhost:{}", app.port.number()), draining])
-        .pool("missing_key: reject");
+    let setup =
+        Setup::of([format!("localhost:{}", app.port.number()), draining, "kubernetes: web".into()])
+            .pool("missing_key: reject");
     let setup = setup.pool(format!("sessions: {{keep: true, store: 'redis://{store}'}}"));
     let proxy = setup.listener(format!("tls: {}", authority.issue("site", &["site.test"]))).start();
     let mut wire = authority.connect(proxy.address, "site.test");

@@ -21,6 +21,7 @@ mod http2_backends;
 mod http2_delivery;
 mod issued_cookie;
 mod keys;
+mod kubernetes;
 mod learning;
 mod leniency;
 mod limits;

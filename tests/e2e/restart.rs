@@ -113,6 +113,12 @@ fn a_draining_backend_is_needed_by_the_users_from_before_the_restart_and_by_no_o
     proxy.restart(Signal::TERM, |_| {});
     proxy.await_metric("backend_safe_to_stop backend=b", 1);
     assert_has(proxy.admin("/api/pools/web/backends/a/safe").text(), "live keys");
+
+    // A file that was not closed may lack users, which a drain that begins now must allow for.
+    let drained = setup.backends([a.with(""), b.with("drain: true"), c.with("drain: true")]);
+    proxy.restart(Signal::KILL, |file| fs::write(file, drained.to_string()).unwrap());
+    proxy.await_metric("backend_safe_to_stop backend=b", 1);
+    assert_has(proxy.admin("/api/pools/web/backends/c/safe").text(), "has run for less");
 }
 
 #[test]

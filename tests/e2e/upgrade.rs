@@ -138,6 +138,18 @@ fn old_streams_end_with_the_handover_with_their_backend_and_with_the_service() {
 }
 
 #[test]
+fn old_streams_end_with_their_listener() {
+    let (apps, other) = (apps::<1>(), Port::reserve());
+    let setup = Setup::of(&apps).top("shutdown: {grace: 1s}");
+    let proxy = setup.start();
+    let mut socket = proxy.connect();
+    socket.upgrade("u");
+    proxy.upgrade();
+    proxy.reload(setup.listener(format!("address: {other}")));
+    assert!(socket.ends());
+}
+
+#[test]
 fn ids_cross_in_both_directions_while_the_old_process_still_answers() {
     let gate = Arc::new(Barrier::new(2));
     let slow = |name: &'static str| {

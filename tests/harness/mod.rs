@@ -4,6 +4,7 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code, unused_imports)]
 
+mod api_server;
 mod app;
 mod certificates;
 pub mod http2;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
+pub use api_server::ApiServer;
 pub use app::{App, apps};
 pub use certificates::Authority;
 pub use load::Load;

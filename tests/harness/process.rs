@@ -11,7 +11,11 @@ use super::wait_for;
 
 pub fn command() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_stickler"));
-    command.env_remove("STICKLER_CONFIG");
+    // No test may reach a cluster that the user has.
+    command
+        .env_remove("STICKLER_CONFIG")
+        .env_remove("KUBECONFIG")
+        .env_remove("KUBERNETES_SERVICE_HOST");
     command
 }
 

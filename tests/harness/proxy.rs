@@ -57,11 +57,16 @@ impl Proxy {
 
     /// Ends it with this signal, runs `meanwhile` on the config's path, and starts it again.
     pub fn restart(&mut self, signal: Signal, meanwhile: impl FnOnce(&Path)) {
+        self.restart_with(signal, |file| {
+            meanwhile(file);
+            Process::start(command().args(["run", "-c"]).arg(file))
+        });
+    }
+
+    pub fn restart_with(&mut self, signal: Signal, start: impl FnOnce(&Path) -> Process) {
         self.signal(signal);
         wait_until("it to end", || self.running().is_empty());
-        meanwhile(&self.file);
-        let process = Process::start(command().args(["run", "-c"]).arg(&self.file));
-        (self.process, self.address, self.admin) = await_ready(process);
+        (self.process, self.address, self.admin) = await_ready(start(&self.file));
     }
 
     /// The state file in the default folder.

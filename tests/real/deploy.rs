@@ -12,8 +12,9 @@ fn in_deploy(line: &str) -> Output {
 
 #[test]
 fn the_manifests_fit_the_kubernetes_schemas() {
-    let output = in_deploy("kubernetes-validate --strict kubernetes/stickler.yaml");
-    assert_eq!((output.out + &output.err).matches("passed for resource").count(), 6);
+    let output =
+        in_deploy("kubernetes-validate --strict kubernetes/stickler.yaml kubernetes/web.yaml");
+    assert_eq!((output.out + &output.err).matches("passed for resource").count(), 10);
     assert_eq!(output.status, 0);
 }
 

@@ -1,6 +1,6 @@
 //! One backend's status, and the trial requests that bring it back where no probe can.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::clock::{AtomicTime, Time};
@@ -33,6 +33,8 @@ pub(crate) struct Health {
     /// When it last came up or went down. Zero if it has been up since start.
     since: AtomicTime,
     next_trial: AtomicTime,
+    /// Kubernetes says so, and no probe or trial can overrule it.
+    is_unready: AtomicBool,
 }
 
 impl Default for Health {
@@ -41,6 +43,7 @@ impl Default for Health {
             status: AtomicU8::new(Status::Up as u8),
             since: AtomicTime::new(Time::ZERO),
             next_trial: AtomicTime::new(Time::ZERO),
+            is_unready: AtomicBool::new(false),
         }
     }
 }
@@ -59,6 +62,15 @@ impl Health {
 
     pub(crate) fn since(&self) -> Time {
         self.since.get()
+    }
+
+    pub(crate) fn is_unready(&self) -> bool {
+        self.is_unready.load(Relaxed)
+    }
+
+    /// Returns whether that is a change.
+    pub(crate) fn set_unready(&self, is_unready: bool) -> bool {
+        self.is_unready.swap(is_unready, Relaxed) != is_unready
     }
 
     /// Returns whether this call took the backend from up to not up, or back.
@@ -82,9 +94,10 @@ impl Health {
     #[inline]
     pub(crate) fn needs_trial(&self, settings: &config::Pool) -> bool {
         match self.status() {
+            Status::Up | Status::New => false,
+            _ if self.is_unready() => false,
             Status::Silent => true,
             Status::Down => !settings.health.active,
-            Status::Up | Status::New => false,
         }
     }
 

@@ -1,23 +1,35 @@
 //! Turns a pool's lines into members, and follows the outside sources that those lines name.
 
 mod dns;
+mod kubernetes;
 
 use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::admin::DnsStatus;
-use crate::balance::Member;
+use crate::admin::AdminState;
+use crate::balance::{Member, Readiness};
 use crate::clock::{Time, WallClock};
 use crate::config::{self, BackendAddress, Config, Host, HostPort, Source};
+use crate::placement;
 use dns::Dns;
+use kubernetes::{Kubernetes, Pod, PodState};
 
 /// What is known of the backends of one config. A reload builds a successor with
 /// [`Self::prepare`], and either drops it or puts it into service with [`Self::commit`].
 pub(crate) struct Discovery {
     dns: Dns,
+    kubernetes: Kubernetes,
+}
+
+/// What a command that runs once has found out about a name.
+pub(crate) struct Outcome {
+    pub name: String,
+    pub source: &'static str,
+    /// Its backends, or why they are not known.
+    pub count: Result<usize, String>,
 }
 
 /// The last good answers. With them the next process has backends even if it cannot ask.
@@ -25,47 +37,62 @@ pub(crate) struct Discovery {
 #[serde(default)]
 pub(crate) struct SavedDiscovery {
     dns: dns::SavedNames,
+    kubernetes: kubernetes::SavedPods,
 }
 
 impl Discovery {
-    pub(crate) fn new(status: Arc<DnsStatus>) -> Self {
-        Self { dns: Dns::new(status) }
+    pub(crate) fn new(status: &AdminState) -> Self {
+        Self {
+            dns: Dns::new(status.dns.clone()),
+            kubernetes: Kubernetes::new(status.kubernetes.clone()),
+        }
     }
 
     pub(super) fn save(&self) -> SavedDiscovery {
-        SavedDiscovery { dns: self.dns.save(WallClock::read()) }
+        SavedDiscovery { dns: self.dns.save(WallClock::read()), kubernetes: self.kubernetes.save() }
     }
 
     /// `as_of` is when the process before last knew this to be true.
     pub(super) fn restore(&mut self, saved: SavedDiscovery, as_of: Time) {
         self.dns.restore(saved.dns, as_of, WallClock::read());
+        self.kubernetes.restore(saved.kubernetes);
     }
 
     /// Builds the successor for `config`, and gives its new names one bounded try. It logs nothing
     /// and sets no metric.
     pub(super) async fn prepare(&self, config: &Config) -> Self {
-        Self { dns: self.dns.prepare(&config.dns, sources(config)).await }
+        self.prepare_for(config, sources(config)).await
+    }
+
+    async fn prepare_for(&self, config: &Config, sources: impl Iterator<Item = &Source>) -> Self {
+        let (dns, kubernetes) =
+            tokio::join!(self.dns.prepare(&config.dns, sources), self.kubernetes.prepare(config));
+        Self { dns, kubernetes }
     }
 
     /// Puts `next` into service, and reports what it found while it was prepared.
     pub(super) fn commit(&mut self, next: Self) {
         *self = next;
         self.dns.commit();
+        self.kubernetes.report();
     }
 
     /// Resolves the names that decide who is a member, for a command that runs once.
-    pub(crate) async fn resolve_once(&mut self, config: &Config) -> Vec<dns::Outcome> {
+    pub(crate) async fn resolve_once(&mut self, config: &Config) -> Vec<Outcome> {
         let lists = sources(config).filter(|source| !matches!(source, Source::Address(_)));
-        self.dns = self.dns.prepare(&config.dns, lists).await;
-        self.dns.outcomes()
+        *self = self.prepare_for(config, lists).await;
+        self.dns.outcomes().into_iter().chain(self.kubernetes.outcomes()).collect()
     }
 
     /// Waits until some pool's members have changed. Safe to cancel.
     pub(super) async fn changed(&mut self) {
-        self.dns.changed().await;
+        tokio::select! {
+            () = self.dns.changed() => {}
+            () = self.kubernetes.changed() => {}
+        }
     }
 
-    /// The pool's backends in file order, and those of one DNS line in order of name.
+    /// The pool's backends in file order, and those of one line in order of name.
     pub(crate) fn members(&self, pool: &config::Pool) -> Vec<Member> {
         let is_fixed = |line: &config::Backend| matches!(line.source, Source::Address(_));
         let name = |member: &Member| member.placed.name().to_owned();
@@ -91,6 +118,7 @@ impl Discovery {
                 placed: if draining { placed.with_weight(0) } else { placed },
                 address,
                 sockets,
+                readiness: None,
             }
         };
         let mut records = self.dns.records(&line.source);
@@ -104,6 +132,15 @@ impl Discovery {
             }
             Source::Dns(address) => Some(address.port),
             Source::Srv(_) => None,
+            Source::Kubernetes(name) => {
+                let skew = self.kubernetes.skew(name);
+                return self
+                    .kubernetes
+                    .pods(name)
+                    .iter()
+                    .map(|pod| pod_member(line, pod, skew))
+                    .collect();
+            }
         };
         records
             .map(|(record, draining)| {
@@ -111,6 +148,21 @@ impl Discovery {
                 member(BackendAddress::Tcp(address), &record.ips, record.weight, draining)
             })
             .collect()
+    }
+}
+
+fn pod_member(line: &config::Backend, pod: &Pod, skew: Duration) -> Member {
+    let address =
+        BackendAddress::Tcp(HostPort::new(Host::Ip(pod.address.ip()), pod.address.port()));
+    let weight =
+        if line.drain || pod.state == PodState::Draining { 0 } else { line.weight.unwrap_or(1) };
+    Member {
+        placed: placement::Backend::new(&*pod.name)
+            .with_weight(weight)
+            .with_address(address.authority()),
+        address,
+        sockets: vec![pod.address],
+        readiness: Some(Readiness { is_ready: pod.state != PodState::Unready, skew }),
     }
 }
 

@@ -43,8 +43,9 @@ pub(super) async fn newcomers(next: &Snapshot, previous: &Snapshot) {
         let places: HashSet<_> =
             old.iter().flat_map(|old| &old.backends).map(|backend| place_of(backend)).collect();
         let has_moved = |backend| !places.contains(&place_of(backend));
-        let unproven = changed_backends(pool, old)
-            .filter(|backend| !backend.health().is_up() && has_moved(backend));
+        let unproven = changed_backends(pool, old).filter(|backend| {
+            !backend.health().is_up() && !backend.health().is_unready() && has_moved(backend)
+        });
         for (backend, settings) in unproven.map(|backend| (backend.clone(), pool.settings.clone()))
         {
             // A backend that is there from the start has no ramp.
@@ -92,7 +93,7 @@ async fn watch(backend: Arc<Backend>, mut phase: f64, snapshot: SharedSnapshot) 
             continue;
         }
         (last, phase) = (now, 1.0);
-        if settings.health.active {
+        if settings.health.active && !backend.health().is_unready() {
             let result = probe(&backend, &settings).await;
             // This machine's own shortage says nothing about the backend.
             let is_own_fault = matches!(result, Err(ProbeError::Failure(Failure::OutOfResources)));

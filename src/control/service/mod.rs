@@ -3,6 +3,7 @@
 mod reload;
 mod stop;
 
+use std::cell::Cell;
 use std::net::TcpListener;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -40,6 +41,7 @@ pub(super) struct Service<O> {
     store_links: StoreLinks,
     saver: Saver,
     upkeep: AbortHandle,
+    is_upgrading: Cell<bool>,
     observer: O,
 }
 
@@ -74,7 +76,7 @@ impl<O: Observer> Service<O> {
         let admin_state = Arc::new(AdminState::default());
         let mut service = Self {
             workers: Workers::start(count, &admin_state.snapshot)?,
-            discovery: Discovery::new(admin_state.dns.clone()),
+            discovery: Discovery::new(&admin_state),
             file: file.to_owned(),
             config: Arc::new(config),
             listening: Vec::new(),
@@ -88,6 +90,7 @@ impl<O: Observer> Service<O> {
             saver: Saver::start(admin_state.clone(), takeover.is_some())?,
             upkeep: tokio::spawn(upkeep::run(admin_state.snapshot.clone())).abort_handle(),
             admin_state,
+            is_upgrading: Cell::new(false),
             observer,
         };
         let state = if takeover.is_some() { inherited.state } else { service.load_state().await? };

@@ -78,7 +78,7 @@ impl<O: Observer> Service<O> {
         match self.prepare(self.config.clone(), None).await {
             Ok(prepared) => self.commit(prepared).await,
             Err(error) => tracing::error!(
-                "cannot apply a change in DNS, so the backends stay as they were: {error}"
+                "cannot apply a change of members, so the backends stay as they were: {error}"
             ),
         }
     }

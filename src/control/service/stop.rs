@@ -23,6 +23,7 @@ impl<O: Observer> Service<O> {
     /// Returns when the last connection has ended, by itself or at the end of the grace period.
     pub(in crate::control) async fn shut_down(&mut self, stop: &mut StopSignals) {
         systemd::notify_stopping();
+        self.end_failed_upgrade();
         let save_timeout = tokio::select! {
             () = self.drain() => LAST_SAVE_TIMEOUT,
             () = stop.next() => {
@@ -82,15 +83,22 @@ impl<O: Observer> Service<O> {
             predecessors: &self.predecessors,
             snapshot: self.admin_state.snapshot.load_full(),
             discovery: self.discovery.save(),
+            grace: *self.config.shutdown.grace,
         };
+        self.is_upgrading.set(true);
         let failed = |cause: &String| {
-            // The new process may have come as far as naming itself there.
-            let drafts =
-                self.config.pid_file.iter().filter_map(|it| pid_file::Draft::write(it).ok());
-            drafts.for_each(pid_file::Draft::publish);
+            self.end_failed_upgrade();
             tracing::error!("upgrade failed, so nothing has changed: {cause}");
         };
         upgrade::offer(binary, offering).await.inspect_err(failed).ok()
+    }
+
+    /// The new process may have come as far as naming itself in the pid file.
+    fn end_failed_upgrade(&self) {
+        let path = self.config.pid_file.as_ref().filter(|_| self.is_upgrading.take());
+        path.and_then(|path| pid_file::Draft::write(path).ok())
+            .into_iter()
+            .for_each(pid_file::Draft::publish);
     }
 
     /// Leaves everything to the successor but the open streams, and returns when those have ended.

@@ -90,6 +90,7 @@ impl File {
         let member = |line: &config::Backend| {
             let Source::Address(address) = &line.source else { unreachable!() };
             Member {
+                readiness: None,
                 placed: line.placed_at(address, 1),
                 address: address.clone(),
                 sockets: Vec::new(),

@@ -48,13 +48,13 @@ impl Environment for Process {
     }
 
     /// Other replicas and requests can get in before and after each round trip.
-    async fn send(&self, commands: &Pipeline) -> Result<Vec<Value>, RedisError> {
+    async fn send(&self, commands: &Pipeline) -> Result<Vec<Option<Value>>, RedisError> {
         pause().await;
         if !self.reaches_store.get() {
             return Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
         }
         let execute = |command| self.surroundings.redis.borrow_mut().execute(command, self.now());
-        let replies = commands.cmd_iter().map(execute).collect();
+        let replies = commands.cmd_iter().map(execute).map(Some).collect();
         pause().await;
         Ok(replies)
     }

@@ -59,9 +59,11 @@ pub(super) fn write(
 pub(super) fn read(mut bytes: &[u8]) -> (Vec<Block<'_>>, usize) {
     let (mut blocks, mut damaged) = (Vec::new(), 0);
     while !bytes.is_empty() {
-        let (block, length) = read_one(bytes).unwrap_or_else(|| {
-            (None, memchr::memmem::find(&bytes[1..], MARKER).map_or(bytes.len(), |at| at + 1))
-        });
+        let block = read_one(bytes);
+        let length = match &block {
+            Some(block) => HEADER_BYTES + block.payload.len(),
+            None => memchr::memmem::find(&bytes[1..], MARKER).map_or(bytes.len(), |at| at + 1),
+        };
         damaged += if block.is_none() { length } else { 0 };
         blocks.extend(block);
         bytes = &bytes[length..];
@@ -69,17 +71,15 @@ pub(super) fn read(mut bytes: &[u8]) -> (Vec<Block<'_>>, usize) {
     (blocks, damaged)
 }
 
-/// If the header is intact: the block unless its payload is damaged, and its length.
-fn read_one(bytes: &[u8]) -> Option<(Option<Block<'_>>, usize)> {
+fn read_one(bytes: &[u8]) -> Option<Block<'_>> {
     let (header, rest) = bytes.split_first_chunk::<HEADER_BYTES>()?;
     let word = |at: usize| header[at..].first_chunk().map(|&word| u32::from_le_bytes(word));
     if !header.starts_with(MARKER) || word(21)? != crc32fast::hash(&header[..21]) {
         return None;
     }
-    let Some(payload) = rest.get(..word(5)? as usize) else { return Some((None, bytes.len())) };
+    let payload =
+        rest.get(..word(5)? as usize).filter(|it| word(17) == Some(crc32fast::hash(it)))?;
     let kinds = [Kind::Description, Kind::Keys, Kind::Complete, Kind::Closed];
-    let kind = kinds.into_iter().find(|&kind| kind as u8 == header[4]);
-    let written_at = u64::from_le_bytes(*header[9..].first_chunk()?);
-    let kind = kind.filter(|_| word(17) == Some(crc32fast::hash(payload)));
-    Some((kind.map(|kind| Block { kind, written_at, payload }), HEADER_BYTES + payload.len()))
+    let kind = kinds.into_iter().find(|&kind| kind as u8 == header[4])?;
+    Some(Block { kind, written_at: u64::from_le_bytes(*header[9..].first_chunk()?), payload })
 }

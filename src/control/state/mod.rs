@@ -27,7 +27,8 @@ use crate::clock::{Time, WallClock};
 /// Reads the state file if there is one. It cannot fail: it logs one line about what is wrong.
 pub(super) fn load(location: &Location) -> Restored {
     // The saver reports a folder that cannot be used.
-    let Ok((path, later)) = location.file() else { return Restored::default() };
+    let Ok(usual) = location.path("state") else { return Restored::default() };
+    let (path, later) = location.file().unwrap_or((usual, None));
     let file = path.display().to_string();
     if let Some(format) = later {
         tracing::warn!(
@@ -42,7 +43,10 @@ pub(super) fn load(location: &Location) -> Restored {
             tracing::warn!(file, %cause, "cannot read the state file; starting without it");
             return Restored::default();
         }
-        _ => return Restored::default(),
+        _ => {
+            tracing::info!(file, "no saved state");
+            return Restored::default();
+        }
     };
     let restored = restore(&bytes, false, WallClock::read(), Time::now());
     let tables = restored.pools.iter().flat_map(|pool| &pool.tables);

@@ -18,6 +18,7 @@ use crate::control::discovery::SavedDiscovery;
 
 /// Times are stored in tenths of a second and rounded up. A key must not seem to be in use now.
 const ROUNDING: Duration = Duration::from_millis(100);
+const BRIEF_STOP: Duration = Duration::from_secs(30);
 
 /// What the process before has left.
 #[derive(Default)]
@@ -57,6 +58,9 @@ pub(crate) fn restore(bytes: &[u8], is_upgrade: bool, clock: WallClock, now: Tim
     let ending =
         Ending { at: clock.time_at(last.written_at).min(now), is_exact: last.kind == Kind::Closed };
 
+    let is_whole = damage.is_none();
+    let is_current = is_upgrade || is_whole && ending.is_exact && now < ending.at + BRIEF_STOP;
+
     let mut by_table: HashMap<u64, Vec<&Block<'_>>> = HashMap::new();
     for block in &blocks {
         records::table_of(block)
@@ -72,7 +76,7 @@ pub(crate) fn restore(bytes: &[u8], is_upgrade: bool, clock: WallClock, now: Tim
             Arc::new(table)
         };
         let tables = saved.tables.iter().map(filled).collect();
-        Arc::new(RestoredPool { saved, tables, is_whole: damage.is_none(), is_upgrade })
+        Arc::new(RestoredPool { saved, tables, is_whole, is_current, is_upgrade })
     };
     let pools = description.pools.into_iter().map(restore_pool).collect();
     Restored { pools, discovery: description.discovery, as_of: ending.at, damage }

@@ -33,7 +33,12 @@ fn pool(
         Config::parse(text.as_bytes(), Path::new("c.yaml")).unwrap().pools["web"].clone();
     let member = |line: &crate::config::Backend| {
         let Source::Address(address) = &line.source else { unreachable!() };
-        Member { placed: line.placed_at(address, 1), address: address.clone(), sockets: Vec::new() }
+        Member {
+            placed: line.placed_at(address, 1),
+            address: address.clone(),
+            sockets: Vec::new(),
+            readiness: None,
+        }
     };
     let members: Vec<Member> = settings.backends.iter().map(member).collect();
     let (transport, restored) = (Transport::default(), restored.pools.first().cloned());

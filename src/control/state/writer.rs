@@ -149,7 +149,8 @@ impl Writer {
         pools.iter().for_each(|pool| pool.hash_progress(&mut progress, now));
         if self.described.replace(progress.finish()) != Some(progress.finish()) {
             self.description = dump::describe(pools, &subject.discovery, now);
-            out.extend_from_slice(&self.description);
+            // Twice, since one damaged byte would otherwise cost all keys of a new backend.
+            out.extend(self.description.repeat(2));
         }
         for table in pools.iter().flat_map(|pool| pool.bindings.tables(now)) {
             records::write(&mut out, table.serial, &table.take_changes(Follower::Disk), clock, now);

@@ -40,7 +40,7 @@ pub(crate) async fn settle(
             issued.push(claim);
         }
     }
-    session.send::<Vec<Value>>(&writes).await.map(|_| drop(issued))
+    session.send_for_keys::<Vec<Value>>(&writes).await.map(|_| drop(issued))
 }
 
 struct Found {
@@ -71,7 +71,7 @@ async fn propose(
         commands.cmd("GET").arg(session.names.record(claim.digest));
         found.push(Found { claim, entry: Entry::default(), proposed: proposed.into() });
     }
-    let mut replies = session.send::<Vec<Option<Vec<u8>>>>(&commands).await?.into_iter();
+    let mut replies = session.send_for_keys::<Vec<Option<Vec<u8>>>>(&commands).await?.into_iter();
     for Found { entry, .. } in &mut found {
         (entry.location, entry.record) = (replies.next().flatten(), replies.next().flatten());
     }
@@ -96,12 +96,12 @@ async fn find_silent(
     known
         .iter()
         .for_each(|&at| _ = commands.cmd("PTTL").arg(session.names.record(found[at].claim.digest)));
-    let remaining: Vec<i64> = session.send(&commands).await?;
+    let remaining: Vec<Option<i64>> = session.send_for_keys(&commands).await?;
     let live_above = codec.lifetimes.millis(Kind::Learned) - codec.lifetimes.millis(Kind::Hashed);
     Ok(known
         .into_iter()
         .zip(remaining)
-        .filter(|&(_, left)| left < live_above.cast_signed())
+        .filter(|&(_, left)| left.is_some_and(|left| left < live_above.cast_signed()))
         .map(|(at, _)| at)
         .collect())
 }

@@ -6,19 +6,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use redis::aio::{ConnectionLike, MultiplexedConnection};
-use redis::{AsyncConnectionConfig, Pipeline, RedisError, Value};
+use redis::{Pipeline, RedisError, Value};
 use tokio::sync::{mpsc, watch};
 
 use super::claims;
+use super::cluster::Cluster;
 use super::replicator::Replicator;
+use super::sentinel::MasterFinder;
+use super::server::Server;
 use super::session::{BATCH, Environment, Interruption, Session, TICK};
 use crate::balance::{Claim, Inbox, Pool, Purpose, StoreLink};
 use crate::clock::Time;
+use crate::config::Topology;
 use crate::proxy::{SharedSnapshot, Snapshot};
 
-const RESPONSE_TIMEOUT: Duration = Duration::from_millis(250);
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
 pub(super) struct LinkTask {
@@ -32,8 +33,42 @@ pub(super) struct LinkTask {
 }
 
 struct Redis<'a> {
-    connection: MultiplexedConnection,
+    store: Store,
     snapshot: &'a SharedSnapshot,
+}
+
+enum Store {
+    Server(Server),
+    Cluster(Cluster),
+}
+
+impl Store {
+    async fn connect(
+        link: &Arc<StoreLink>,
+        finder: &mut MasterFinder,
+    ) -> Result<Self, Interruption> {
+        let address = match &link.url.topology {
+            Topology::Single(address) => address.clone(),
+            Topology::Sentinel(sentinels) => finder.find(sentinels).await?,
+            Topology::Cluster(seeds) => {
+                return Cluster::connect(link, seeds).await.map(Self::Cluster);
+            }
+        };
+        Ok(Self::Server(Server::connect(link.url.server(&address)?).await?))
+    }
+
+    /// Ends when this is no longer the way to the store.
+    async fn supervise(
+        &self,
+        link: &StoreLink,
+        finder: &mut MasterFinder,
+    ) -> Result<Infallible, Interruption> {
+        match (self, &link.url.topology) {
+            (Self::Cluster(cluster), _) => cluster.supervise().await,
+            (_, Topology::Sentinel(sentinels)) => finder.await_failover(sentinels).await,
+            _ => std::future::pending().await,
+        }
+    }
 }
 
 /// A pool in the snapshot that was current a moment ago.
@@ -63,8 +98,15 @@ impl Environment for Redis<'_> {
         pool_of(link, self.snapshot)
     }
 
-    async fn send(&self, commands: &Pipeline) -> Result<Vec<Value>, RedisError> {
-        self.connection.clone().req_packed_commands(commands, 0, commands.len()).await
+    async fn send(&self, commands: &Pipeline) -> Result<Vec<Option<Value>>, RedisError> {
+        Ok(match &self.store {
+            Store::Server(server) => server.send(commands).await?.into_iter().map(Some).collect(),
+            Store::Cluster(cluster) => cluster.send(commands).await,
+        })
+    }
+
+    fn generation(&self) -> Option<u64> {
+        if let Store::Cluster(cluster) = &self.store { cluster.generation() } else { Some(0) }
     }
 }
 
@@ -79,23 +121,17 @@ impl LinkTask {
         } = self;
         let mut replicator =
             Replicator::new(format!("{:016x}", crate::random::bits() as u64), changes);
-        let (pool, mut last_cause) = (&*link.pool_name, None);
+        let (pool, mut last_cause, mut finder) = (&*link.pool_name, None, MasterFinder::default());
         while pool_of(&link, &snapshot).is_some() && !*stopping.borrow() {
             let serve = async {
-                let timeouts = AsyncConnectionConfig::new()
-                    .set_connection_timeout(Some(CONNECT_TIMEOUT))
-                    .set_response_timeout(Some(RESPONSE_TIMEOUT));
-                let connection = link
-                    .url
-                    .client()?
-                    .get_multiplexed_async_connection_with_config(&timeouts)
-                    .await?;
-                let session = Session::new(Redis { connection, snapshot: &snapshot }, link.clone());
+                let store = Store::connect(&link, &mut finder).await?;
+                let session = Session::new(Redis { store, snapshot: &snapshot }, link.clone());
                 replicator.connect(&session).await?;
                 tracing::info!(pool, "store up");
                 (first_try, last_cause) = (None, None);
                 tokio::select! {
                     Err(interruption) = settle_claims(&session, &mut claims) => Err(interruption),
+                    Err(interruption) = session.environment.store.supervise(&link, &mut finder) => Err(interruption),
                     result = replicate(&session, &mut replicator, &mut stopping) => result,
                 }
             };

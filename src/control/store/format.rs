@@ -10,6 +10,9 @@
 //! stickler:2:POOL:m:ID       that replica's backends, one "ADDRESS NAME" a line
 //! stickler:2:POOL:h:ID       that replica's heartbeat, as JSON
 //! ```
+//!
+//! On a Cluster, DIGEST is in braces where there is one, and POOL elsewhere. So a key's two entries
+//! share a master, and so does all that a pool's replicas say to each other.
 
 use serde::{Deserialize, Serialize};
 
@@ -18,19 +21,33 @@ use crate::balance::{Digest, Kind, Version};
 pub(super) struct Names {
     first: String,
     second: String,
+    /// What comes before a digest in a location's name and in a record's, and after it in both.
+    entries: (String, String, &'static str),
 }
 
 impl Names {
-    pub(super) fn new(pool: &str) -> Self {
-        Self { first: format!("stickler:1:{pool}:"), second: format!("stickler:2:{pool}:") }
+    pub(super) fn new(pool: &str, is_cluster: bool) -> Self {
+        let (pool, open, close) = match is_cluster {
+            true => (pool.replace('%', "%25").replace('{', "%7B").replace('}', "%7D"), "{", "}"),
+            false => (pool.to_owned(), "", ""),
+        };
+        Self {
+            first: format!("stickler:1:{open}{pool}{close}:"),
+            second: format!("stickler:2:{open}{pool}{close}:"),
+            entries: (
+                format!("stickler:1:{pool}:k:{open}"),
+                format!("stickler:2:{pool}:b:{open}"),
+                close,
+            ),
+        }
     }
 
     pub(super) fn location(&self, digest: Digest) -> String {
-        format!("{}k:{digest}", self.first)
+        format!("{}{digest}{}", self.entries.0, self.entries.2)
     }
 
     pub(super) fn record(&self, digest: Digest) -> String {
-        format!("{}b:{digest}", self.second)
+        format!("{}{digest}{}", self.entries.1, self.entries.2)
     }
 
     pub(super) fn moves(&self) -> String {

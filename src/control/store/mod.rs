@@ -2,12 +2,15 @@
 //! one fails its pool routes by the table alone until it is back. Start reading at [`replicator`].
 
 pub(super) mod claims;
+mod cluster;
 mod connection;
 mod entry;
 mod format;
 mod heartbeat;
 mod renewal;
 pub(super) mod replicator;
+mod sentinel;
+mod server;
 pub(super) mod session;
 mod sync;
 
@@ -20,7 +23,8 @@ use tokio::time::timeout;
 
 use crate::clock::Time;
 use crate::proxy::SharedSnapshot;
-use connection::{CONNECT_TIMEOUT, LinkTask};
+use connection::LinkTask;
+use server::CONNECT_TIMEOUT;
 
 /// The longest that a stop waits for the links to write out what they know.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(4);

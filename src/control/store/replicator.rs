@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::heartbeat::{Heartbeats, members_version};
 use super::renewal::Round;
-use super::session::{EntryLifetimes, Environment, Interruption, Session};
+use super::session::{EntryLifetimes, Environment, Interruption, Session, despite_gaps};
 use super::sync::{Occasion, Synchronizer};
 use crate::balance::{BackendId, Digest, Pool};
 use crate::clock::Time;
@@ -25,13 +25,24 @@ pub(crate) struct Replicator {
     lifetimes: EntryLifetimes,
     names: (u64, HashMap<BackendId, String>),
     has_connected: bool,
+    /// The store's when the table was last compared from the start.
+    generation: Option<u64>,
 }
 
 impl Replicator {
     pub(crate) fn new(replica_id: String, changes: UnboundedReceiver<Digest>) -> Self {
         let (synchronizer, lifetimes, names, has_connected) = Default::default();
         let (heartbeats, round) = (Heartbeats::new(replica_id), Round::full(Time::ZERO));
-        Self { changes, heartbeats, synchronizer, round, lifetimes, names, has_connected }
+        Self {
+            changes,
+            heartbeats,
+            synchronizer,
+            round,
+            lifetimes,
+            names,
+            has_connected,
+            generation: None,
+        }
     }
 
     /// Call on each new connection. When it has worked, the link is up.
@@ -39,8 +50,10 @@ impl Replicator {
         &mut self,
         session: &Session<impl Environment>,
     ) -> Result<(), Interruption> {
-        try_commands(session).await?;
-        self.start_again(session).await?;
+        self.generation = None;
+        despite_gaps(try_commands(session).await)?;
+        despite_gaps(self.start_again(session).await)?;
+        self.note_gaps(session);
         if !std::mem::replace(&mut self.has_connected, true) {
             // A replica that has just started may be the first to have the new file.
             let (pool, now) = (session.pool()?, session.now());
@@ -58,14 +71,22 @@ impl Replicator {
         &mut self,
         session: &Session<impl Environment>,
     ) -> Result<(), Interruption> {
+        let generation = session.environment.generation();
+        self.round = Round::full(session.now());
         self.synchronizer = Synchronizer::new(session).await?;
         if self.has_connected {
             self.heartbeats.start_again(session.now());
         }
         self.heartbeats.send(session).await?;
         self.heartbeats.read(session, true).await?;
-        self.round = Round::full(session.now());
+        self.generation = generation;
         self.follow_settings(session, true)
+    }
+
+    fn note_gaps(&self, session: &Session<impl Environment>) {
+        let is_whole =
+            self.generation.is_some() && self.generation == session.environment.generation();
+        session.link.has_gaps.store(!is_whole, Relaxed);
     }
 
     /// Call every [`TICK`](super::session::TICK). Returns false if there is more to do at once.
@@ -73,7 +94,22 @@ impl Replicator {
         &mut self,
         session: &Session<impl Environment>,
     ) -> Result<bool, Interruption> {
-        if self.heartbeats.is_lost(session).await? {
+        despite_gaps(self.coordinate(session).await)?;
+        self.note_gaps(session);
+        self.write_changes(session).await?;
+        self.synchronizer.follow(session).await?;
+        self.round.advance(session, &mut self.synchronizer).await
+    }
+
+    /// Tells the other replicas of this one, and hears of them.
+    async fn coordinate(
+        &mut self,
+        session: &Session<impl Environment>,
+    ) -> Result<(), Interruption> {
+        let generation = session.environment.generation();
+        if generation.is_some() && generation != self.generation {
+            self.start_again(session).await?;
+        } else if generation.is_some() && self.heartbeats.is_lost(session).await? {
             tracing::warn!(
                 pool = session.link.pool_name,
                 "the store has lost data; writing the table to it again"
@@ -96,9 +132,7 @@ impl Replicator {
         if !self.heartbeats.is_settling(now) {
             admit_known_backends(&pool, now);
         }
-        self.write_changes(session).await?;
-        self.synchronizer.follow(session).await?;
-        self.round.advance(session, &mut self.synchronizer).await
+        Ok(())
     }
 
     /// Writes out all that the store has yet to hear, and leaves the fleet.
@@ -110,7 +144,7 @@ impl Replicator {
         self.round.hurry();
         while !self.round.advance(session, &mut self.synchronizer).await? {}
         self.synchronizer.follow(session).await?;
-        self.heartbeats.leave(session).await
+        despite_gaps(self.heartbeats.leave(session).await)
     }
 
     async fn write_changes(

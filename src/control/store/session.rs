@@ -28,8 +28,13 @@ pub(crate) trait Environment {
     /// `None` once no pool in service uses this link.
     fn pool(&self, link: &StoreLink) -> Option<impl Deref<Target = Pool>>;
 
-    /// One reply for each command.
-    async fn send(&self, commands: &Pipeline) -> Result<Vec<Value>, RedisError>;
+    /// One reply for each command, or `None` where the master that has its key is away.
+    async fn send(&self, commands: &Pipeline) -> Result<Vec<Option<Value>>, RedisError>;
+
+    /// `None` while a master is away. It changes whenever one may have lost or missed entries.
+    fn generation(&self) -> Option<u64> {
+        Some(0)
+    }
 }
 
 /// Why a session has ended.
@@ -39,6 +44,10 @@ pub(crate) enum Interruption {
     Failed(#[from] RedisError),
     #[error("it refused {0}: {1}")]
     Refused(String, String),
+    #[error("{0}")]
+    Unusable(String),
+    #[error("a master is away")]
+    Gap,
     #[error("no pool uses this link any more")]
     Retired,
 }
@@ -83,7 +92,7 @@ impl<E: Environment> Session<E> {
     pub(crate) fn new(environment: E, link: Arc<StoreLink>) -> Self {
         Self {
             environment,
-            names: Names::new(&link.pool_name),
+            names: Names::new(&link.pool_name, link.url.is_cluster()),
             link,
             peer_lifetimes: Cell::default(),
         }
@@ -106,17 +115,41 @@ impl<E: Environment> Session<E> {
         &self,
         commands: &Pipeline,
     ) -> Result<T, Interruption> {
+        let replies = self.send_each(commands).await?.into_iter().collect::<Option<_>>();
+        typed(replies.ok_or(Interruption::Gap)?)
+    }
+
+    /// For keys' entries. Those of a master that is away read as absent, as if it had been flushed,
+    /// and the whole table is compared when it is back.
+    pub(super) async fn send_for_keys<T: FromRedisValue>(
+        &self,
+        commands: &Pipeline,
+    ) -> Result<T, Interruption> {
+        let replies = self.send_each(commands).await?;
+        typed(replies.into_iter().map(|reply| reply.unwrap_or(Value::Nil)).collect())
+    }
+
+    async fn send_each(&self, commands: &Pipeline) -> Result<Vec<Option<Value>>, Interruption> {
         self.link.commands.fetch_add(commands.len() as u64, Relaxed);
         let replies =
             if commands.is_empty() { Vec::new() } else { self.environment.send(commands).await? };
         for (command, reply) in commands.cmd_iter().zip(&replies) {
-            if let (Some(Arg::Simple(name)), Value::ServerError(error)) =
+            if let (Some(Arg::Simple(name)), Some(Value::ServerError(error))) =
                 (command.args_iter().next(), reply)
             {
                 let cause = format!("{} {}", error.code(), error.details().unwrap_or_default());
                 return Err(Interruption::Refused(String::from_utf8_lossy(name).into(), cause));
             }
         }
-        Ok(T::from_redis_value(Value::Array(replies)).map_err(RedisError::from)?)
+        Ok(replies)
     }
+}
+
+fn typed<T: FromRedisValue>(replies: Vec<Value>) -> Result<T, Interruption> {
+    Ok(T::from_redis_value(Value::Array(replies)).map_err(RedisError::from)?)
+}
+
+/// Goes on without what one master of a Cluster could not do.
+pub(super) fn despite_gaps(result: Result<(), Interruption>) -> Result<(), Interruption> {
+    if let Err(Interruption::Gap) = result { Ok(()) } else { result }
 }

@@ -6,10 +6,10 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use redis::{Pipeline, Value};
+use redis::Value;
 
 use super::entry::{Codec, Entry};
-use super::session::{BATCH, Environment, Interruption, Session};
+use super::session::{BATCH, Environment, Interruption, Session, despite_gaps};
 use crate::balance::{Binding, BindingTable, Digest, Kind};
 
 /// Stream entries, each a batch. A replica that falls further behind catches up by renewal.
@@ -36,7 +36,7 @@ pub(super) enum Occasion {
 #[derive(Default)]
 pub(super) struct Synchronizer {
     in_doubt: BTreeSet<Digest>,
-    last_read: String,
+    last_read: Option<String>,
     own_announcements: HashSet<String>,
 }
 
@@ -46,7 +46,7 @@ impl Synchronizer {
         let mut commands = redis::pipe();
         commands.cmd("XREVRANGE").arg(session.names.moves()).arg(&["+", "-", "COUNT", "1"]);
         let (mut last,): (Vec<StreamEntry>,) = session.send(&commands).await?;
-        Ok(Self { last_read: last.pop().map_or("0-0".into(), |(id, _)| id), ..Self::default() })
+        Ok(Self { last_read: last.pop().map(|(id, _)| id), ..Self::default() })
     }
 
     /// Compares the keys that other replicas have announced, and those that are in doubt.
@@ -56,21 +56,21 @@ impl Synchronizer {
     ) -> Result<(), Interruption> {
         loop {
             let mut commands = redis::pipe();
-            let after = format!("({}", self.last_read);
+            let after = format!("({}", self.last_read.as_deref().unwrap_or("0-0"));
             commands.cmd("XRANGE").arg(session.names.moves()).arg((
                 after,
                 "+",
                 "COUNT",
                 ENTRIES_PER_READ,
             ));
-            let (entries,): (Vec<StreamEntry>,) = session.send(&commands).await?;
+            let (entries,): (Vec<StreamEntry>,) = session.send_for_keys(&commands).await?;
             let (is_last, mut announced) = (entries.len() < ENTRIES_PER_READ, BTreeSet::new());
             for (id, fields) in entries {
                 if !self.own_announcements.remove(&id) {
                     announced
                         .extend(fields.iter().step_by(2).filter_map(|field| Digest::parse(field)));
                 }
-                self.last_read = id;
+                self.last_read = Some(id);
             }
 
             self.compare_digests(session, announced, Occasion::Announcement).await?;
@@ -167,7 +167,8 @@ impl Synchronizer {
             let overwrites = (!correction.gives_way(&entry)).then_some(news_item);
             writes.push((digest, expected, overwrites));
         }
-        let replies = self.send_with_news(session, commands, news).await?;
+        let replies: Vec<Value> = session.send_for_keys(&commands).await?;
+        despite_gaps(self.announce(session, news).await)?;
 
         // Another replica has written these since they were read, and must hear if it was overwritten.
         writes.retain(|(_, expected, _)| {
@@ -178,27 +179,24 @@ impl Synchronizer {
             self.in_doubt.insert(digest);
             overwritten.extend(overwrites);
         }
-        self.send_with_news(session, redis::pipe(), overwritten).await.map(drop)
+        despite_gaps(self.announce(session, overwritten).await)
     }
 
-    /// `news` are digests and locations. They follow the writes, so whoever hears of one finds it.
-    async fn send_with_news(
+    /// `news` are digests and locations. Call after the writes, so that whoever hears of one finds it.
+    async fn announce(
         &mut self,
         session: &Session<impl Environment>,
-        mut commands: Pipeline,
         news: Vec<(String, String)>,
-    ) -> Result<Vec<Value>, Interruption> {
-        let writes = commands.len();
-        if !news.is_empty() {
-            let stream = session.names.moves();
-            commands.cmd("XADD").arg(&stream).arg(("MAXLEN", "~", STREAM_LENGTH, "*")).arg(news);
-            commands.cmd("PEXPIRE").arg(stream).arg(STREAM_LIFETIME_MS);
+    ) -> Result<(), Interruption> {
+        if news.is_empty() {
+            return Ok(());
         }
-        let replies: Vec<Value> = session.send(&commands).await?;
-        if let Some(Value::BulkString(id)) = replies.get(writes) {
-            self.own_announcements.insert(String::from_utf8_lossy(id).into());
-        }
-        Ok(replies)
+        let (stream, mut commands) = (session.names.moves(), redis::pipe());
+        commands.cmd("XADD").arg(&stream).arg(("MAXLEN", "~", STREAM_LENGTH, "*")).arg(news);
+        commands.cmd("PEXPIRE").arg(stream).arg(STREAM_LIFETIME_MS);
+        let (id, _): (String, Value) = session.send(&commands).await?;
+        self.own_announcements.insert(id);
+        Ok(())
     }
 }
 
@@ -222,7 +220,7 @@ async fn read(
             };
         }
     }
-    let mut replies = session.send::<Vec<Option<Vec<u8>>>>(&commands).await?.into_iter();
+    let mut replies = session.send_for_keys::<Vec<Option<Vec<u8>>>>(&commands).await?.into_iter();
     let entry = |(_, binding): &(Digest, Binding)| Entry {
         location: replies.next().flatten(),
         record: reads_record(binding, occasion).then(|| replies.next()).flatten().flatten(),

@@ -45,6 +45,8 @@ pub(super) struct Report {
 pub(super) struct Reply {
     /// For each of the report's `in_flight`: when its streams must end.
     pub deadlines: Vec<Deadline>,
+    /// The addresses on which it listens. Streams on any other have `shutdown.grace` to end.
+    pub listeners: Vec<String>,
     /// When every stream must end, because the service is stopping.
     pub stop_at: SavedTime,
 }
@@ -84,7 +86,7 @@ mod tests {
             questions: vec![(4, 5)],
         };
         assert_eq!(from_str::<Report>(report).unwrap(), expected);
-        let reply = r#"{"deadlines":[{"at":1800000000000},{"at":null},"removed"],"stop_at":null}"#;
+        let reply = r#"{"deadlines":[{"at":1800000000000},{"at":null},"removed"],"listeners":[":80"],"stop_at":null}"#;
         assert_eq!(serde_json::to_string(&from_str::<Reply>(reply).unwrap()).unwrap(), reply);
     }
 }

@@ -62,7 +62,9 @@ impl Mirror {
                 .and_then(|digest| Some((digest, tables.get(&serial)?.1.get(digest)?)));
             records::write(&mut answers, serial, entry.as_slice(), clock, now);
         }
-        (Reply { deadlines, stop_at: SavedTime::of(stop_at, clock) }, answers)
+        let open = snapshot.listeners.iter().map(|it| &it.state).filter(|it| !it.is_draining());
+        let listeners = open.map(|listener| listener.name.clone()).collect();
+        (Reply { deadlines, listeners, stop_at: SavedTime::of(stop_at, clock) }, answers)
     }
 
     fn follow_streams(&mut self, table: &Arc<BindingTable>, (digest, theirs): Entry, now: Time) {

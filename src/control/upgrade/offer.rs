@@ -34,6 +34,7 @@ pub(crate) struct Offering<'a> {
     pub predecessors: &'a Predecessors,
     pub snapshot: Arc<Snapshot>,
     pub discovery: SavedDiscovery,
+    pub grace: Duration,
 }
 
 /// The process that has taken over.
@@ -102,7 +103,7 @@ impl Attempt {
         let descriptors: Vec<OwnedFd> =
             mailbox.map(Ok).into_iter().chain(sockets).collect::<io::Result<_>>()?;
         let addresses = offering.sockets.iter().map(|it| it.address.to_string()).collect();
-        let Offering { snapshot, discovery, .. } = offering;
+        let Offering { snapshot, discovery, grace, .. } = offering;
         track(&snapshot, true);
         let prepare = move |channel: &Channel| {
             let image = state::image(&Vec::from_iter(&snapshot.pools), &discovery, Time::now());
@@ -116,7 +117,7 @@ impl Attempt {
 
         let ((exchanges, queue), stop_at) =
             (mpsc::channel(), Arc::new(AtomicTime::new(Time::NEVER)));
-        let mut reporter = Reporter::new(self.snapshot.clone(), stop_at.clone());
+        let mut reporter = Reporter::new(self.snapshot.clone(), stop_at.clone(), grace);
         self.snapshot.pools.iter().for_each(|pool| pool.link_successor(Some(exchanges.clone())));
         let first_report = move |channel: &Channel| reporter.introduce(channel).map(|()| reporter);
         let reporter = self.step(READY_TIMEOUT, first_report).await?;

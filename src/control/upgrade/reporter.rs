@@ -21,13 +21,14 @@ pub(super) struct Reporter {
     /// An old process takes no more changes of config, so this stays current.
     snapshot: Arc<Snapshot>,
     stop_at: Arc<AtomicTime>,
+    grace: Duration,
     /// Records for which no reply has come.
     unconfirmed: Vec<u8>,
 }
 
 impl Reporter {
-    pub(super) fn new(snapshot: Arc<Snapshot>, stop_at: Arc<AtomicTime>) -> Self {
-        Self { snapshot, stop_at, unconfirmed: Vec::new() }
+    pub(super) fn new(snapshot: Arc<Snapshot>, stop_at: Arc<AtomicTime>, grace: Duration) -> Self {
+        Self { snapshot, stop_at, grace, unconfirmed: Vec::new() }
     }
 
     /// Reports until the process exits, or no process is current any more.
@@ -110,6 +111,11 @@ impl Reporter {
                 Deadline::At(time) => time.restore(clock),
                 Deadline::Removed => closes_at.get().min(now + *pool.settings.timeouts.removed),
             });
+        }
+        for listener in self.snapshot.listeners.iter().map(|listener| &listener.state) {
+            if listener.is_draining() && !reply.listeners.contains(&listener.name) {
+                listener.closes_at.set(listener.closes_at.get().min(now + self.grace));
+            }
         }
         self.stop_at.set(self.stop_at.get().min(reply.stop_at.restore(clock)));
         Ok(())

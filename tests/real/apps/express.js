@@ -1,10 +1,11 @@
-// An express-session app that gives a new id at login. Usage: express.js NAME PORT
+// An express-session app that gives a new id at login. Usage: express.js NAME PORT [HOST]
 
 import { randomUUID } from "node:crypto";
 import express from "express";
 import session from "express-session";
+import { WebSocketServer } from "ws";
 
-const [instance, port] = process.argv.slice(2);
+const [instance, port, host = "127.0.0.1"] = process.argv.slice(2);
 const app = express();
 
 app.get("/ready", (request, response) => response.end());
@@ -32,4 +33,8 @@ app.get("/visit", (request, response) => {
   response.json({ instance, user, visits: ++request.session.visits });
 });
 
-app.listen(Number(port), "127.0.0.1");
+// A WebSocket is told the instance's name, and then echoed.
+new WebSocketServer({ server: app.listen(Number(port), host) }).on("connection", (socket) => {
+  socket.send(instance);
+  socket.on("message", (message) => socket.send(String(message)));
+});

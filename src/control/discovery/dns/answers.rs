@@ -196,7 +196,7 @@ fn missed_by(family: &Answer, other: &Answer) -> Vec<IpAddr> {
 }
 
 /// Whether this machine has a route to `ip`. Connecting a UDP socket sends nothing.
-pub(super) fn has_route(ip: &IpAddr) -> bool {
+pub(crate) fn has_route(ip: &IpAddr) -> bool {
     let any: IpAddr =
         if ip.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let connected = UdpSocket::bind((any, 0)).and_then(|socket| socket.connect((*ip, 9)));

@@ -17,10 +17,12 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use super::Outcome;
 use crate::admin::DnsStatus;
 use crate::clock::{Time, WallClock};
 use crate::config::{self, BackendAddress, Host, HostPort, Source};
 use answers::Answers;
+pub(super) use answers::has_route;
 use records::{Record, Records, SavedRecord};
 use resolver::{Question, Reply, Resolver};
 
@@ -33,9 +35,6 @@ const AAAA_GRACE: Duration = Duration::from_millis(50);
 const A_GRACE: Duration = Duration::from_millis(500);
 /// Replies that arrive within this time of each other make one change of the pool.
 const BATCH_WINDOW: Duration = Duration::from_millis(250);
-
-/// A name, with its count of backends or the reason why it could not be resolved.
-pub(super) type Outcome = (String, Result<usize, String>);
 
 /// What a line of the file wants from a name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -57,7 +56,7 @@ impl Subject {
             }
             Source::Dns(HostPort { host: Host::Name(name), .. }) => Some(Self::Hosts(name.clone())),
             Source::Srv(name) => Some(Self::Service(name.clone())),
-            Source::Address(_) | Source::Dns(_) => None,
+            Source::Address(_) | Source::Dns(_) | Source::Kubernetes(_) => None,
         }
     }
 
@@ -78,7 +77,7 @@ impl Subject {
                 ips if ips.is_empty() => Vec::new(),
                 ips => vec![record(Host::Name(name.clone()), ips)],
             },
-            Self::Hosts(name) => (answers.one_address_per_host(name, answers::has_route))
+            Self::Hosts(name) => (answers.one_address_per_host(name, has_route))
                 .into_iter()
                 .map(|ip| record(Host::Ip(ip), vec![ip]))
                 .collect(),
@@ -203,7 +202,11 @@ impl Dns {
             let count = records.iter().count();
             let failure = self.answers.failure(subject.kinds(), subject.name());
             let failure = failure.filter(|_| count == 0).map(String::from);
-            (subject.name().to_owned(), failure.map_or(Ok(count), Err))
+            Outcome {
+                name: subject.name().into(),
+                source: "DNS",
+                count: failure.map_or(Ok(count), Err),
+            }
         };
         self.subjects.iter().map(outcome).collect()
     }

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rig import load, machine, proxies, turns
@@ -89,6 +90,12 @@ class Race:
                 replace(client, keys=1_100_000).make_all_live(proxy)
                 load.require_learning(proxy)
             self.report(title, self.cpu_rounds({proxy.name: (proxy, client) for proxy in field}))
+
+    def json_keys(self, title: str, size: int) -> None:
+        with replace(self, names=["stickler", "haproxy"]).field(replace(self.job, json_key=True)) as field:
+            for proxy in field:
+                load.require_json_keys(proxy)
+            self.report(title, self.cpu_rounds({proxy.name: (proxy, partial(load.posting_json, size)) for proxy in field}))
 
     def against_baseline(self, title: str) -> None:
         """Each round has new processes and swaps their order, so that neither's luck lasts the whole row."""
@@ -173,6 +180,8 @@ def rows(race: Race) -> dict[str, Callable[[], None]]:
         "http2": cpu("Small requests over HTTP/2, µs each", replace(http, protocol="http2"), load.h2load),
         "many": cpu("Small requests to 1,000 backends, µs each", many, Wrk()),
         "learn": lambda: race.learning("Every response sets a new id, µs each"),
+        "json": lambda: race.json_keys("The key in 1 KiB of JSON, µs each", 1 << 10),
+        "json-large": lambda: race.json_keys("The key in 60 KiB of JSON, µs each", 60 << 10),
         "idle-http": lambda: race.idle("An idle HTTP connection, KiB", http),
         "idle-tcp": lambda: race.idle("An idle TCP connection, KiB", tcp),
         "latency": lambda: race.latency("p99 latency, ms", http),

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 
 use crate::balance::key::{self, HttpSources, Sources, cookie, forwarded};
 use crate::config::{
-    BackendAddress, Config, CookieSource, KeySource, ListenAddress, Size, Span, read,
+    BackendAddress, Config, CookieSource, KeySource, ListenAddress, QuerySource, Size, Span, read,
 };
 use crate::keylist::KeyList;
 use crate::placement::Algorithm;
@@ -58,8 +58,11 @@ pub fn target(data: &[u8]) {
     assert!(
         route::segments(uri.path()).iter().all(|segment| !matches!(&**segment, b"" | b"." | b".."))
     );
-    let http = Some(HttpSources { uri: &uri, headers: &HeaderMap::new(), host: "" });
-    let chain = [KeySource::Query("u".into()), KeySource::PathSegment(std::num::NonZeroU16::MIN)];
+    let http = Some(HttpSources { uri: &uri, headers: &HeaderMap::new(), host: "", body: &[] });
+    let chain = [
+        KeySource::Query(QuerySource { name: "u".into(), learn_after: None }),
+        KeySource::PathSegment(std::num::NonZeroU16::MIN),
+    ];
     let found =
         key::find(&chain, &Algorithm::default(), Sources { client: PEER, server_name: None, http });
     assert!(found.is_none_or(|found| !found.key().bytes().is_empty()));
@@ -107,6 +110,34 @@ pub fn key_list(data: &[u8]) {
     let Ok(mut keys) = KeyList::new(data) else { return };
     while let Ok(Some(key)) = keys.next_key() {
         assert!(!key.is_empty() && key.trim() == key && !key.contains(['\r', '\n']));
+    }
+}
+
+pub fn marker(data: &[u8]) {
+    let [size, padding, body @ ..] = data else { return };
+    // Most inputs are far shorter than the window, so some are moved up to its end.
+    let body = [&vec![b'.'; usize::from(*padding) * 17], body].concat();
+    for marker in [&br#""sid":""#[..], b"id=", b"aa"] {
+        key::marker::check(marker, &body, usize::from(*size) + 1);
+    }
+}
+
+pub fn json(data: &[u8]) {
+    let found = key::json::field(data, "id");
+    assert!(
+        found.is_none()
+            || (0..data.len().min(80)).all(|end| key::json::may_start_with(&data[..end]))
+    );
+    let Ok(document) = serde_json::from_slice::<serde_json::Value>(data) else { return };
+    match document.get("id") {
+        Some(serde_json::Value::String(id)) => assert_eq!(found.as_deref(), Some(id.as_bytes())),
+        Some(number @ serde_json::Value::Number(_)) => {
+            assert_eq!(
+                found.and_then(|text| serde_json::from_slice(&text).ok()).as_ref(),
+                Some(number)
+            );
+        }
+        _ => assert!(found.is_none()),
     }
 }
 

@@ -43,6 +43,21 @@ function request()
   return table.concat(batch)
 end
 """
+_JSON_SCRIPT: str = r"""
+local requests, turn = {}, 0
+function init(args)
+  local message = '{"role":"user","content":"' .. string.rep("lorem ipsum ", 16) .. '"},'
+  local data = string.rep(message, math.floor((tonumber(args[1]) - 50) / #message))
+  for key = 1, 200 do
+    local body = '{"data":[' .. data .. '0],"session_hash":"user-' .. key .. '"}'
+    requests[key] = wrk.format("POST", "/", {["Content-Type"] = "application/json"}, body)
+  end
+end
+function request()
+  turn = turn % #requests + 1
+  return requests[turn]
+end
+"""
 
 
 @contextmanager
@@ -50,6 +65,7 @@ def backend(ports: Sequence[int], folder: Path) -> Iterator[None]:
     """An nginx that gives 64 bytes, or a file. It also leaves what the clients need in `folder`."""
     folder.chmod(0o755)
     (folder / "keys.lua").write_text(_SCRIPT)
+    (folder / "json.lua").write_text(_JSON_SCRIPT)
     (folder / "paths").write_text("".join(f"http://127.0.0.1/user-{key}\n" for key in range(KEYS)))
     for mebibytes in (1, 64):
         (folder / f"{mebibytes}.bin").write_bytes(bytes(mebibytes << 20))
@@ -97,6 +113,26 @@ class Wrk:
 
     def make_all_live(self, proxy: proxies.Proxy) -> None:
         machine.output(self._command(proxy, 1800, (), 32), 1800)
+
+
+def posting_json(size: int, proxy: proxies.Proxy, seconds: int) -> Load:
+    url, script = f"http://127.0.0.1:{proxy.port}/", proxy.file.parent / "json.lua"
+    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "30s", "-s", script, url, "--", size]
+    return Load(proxy.server, command, Wrk()(proxy, seconds).work_done)
+
+
+def require_json_keys(proxy: proxies.Proxy) -> None:
+    with closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=10)) as connection:
+
+        def port_of(key: int) -> str:
+            connection.request("POST", "/login", f'{{"data":"{"x" * 61_000}","session_hash":"user-{key}"}}')
+            response = connection.getresponse()
+            response.read()
+            return response.headers["X-Port"]
+
+        ports = [port_of(key) for key in range(21)]
+        if len(set(ports)) == 1 or ports != [port_of(key) for key in range(21)]:
+            sys.exit(f"{proxy.name} did not hash the JSON field")
 
 
 def require_learning(proxy: proxies.Proxy) -> None:

@@ -37,11 +37,14 @@ class Job:
     # The key is the cookie `sid`. The peers then learn it from responses, as Stickler does with `keep`.
     cookie: bool = False
     state: bool = True
+    json_key: bool = False
 
 
 def _stickler(job: Job, port: int, folder: Path) -> str:
     listener: dict[str, object] = {"address": f"127.0.0.1:{port}"}
     key: object = {"tcp": "client_ip", "http2": "path"}.get(job.protocol, {"cookie": "sid"} if job.cookie else {"header": "X-User"})
+    if job.json_key:
+        key = {"json": "session_hash"}
     if job.protocol == "tcp":
         listener["protocol"] = "tcp"
     if job.protocol == "tls":
@@ -93,6 +96,8 @@ def _haproxy(job: Job, port: int, folder: Path) -> str:
     """For bulk data, this was its cheapest. `splice-auto` alone seldom splices, and larger buffers cost more."""
     bind = {"http2": "proto h2", "tls": f"ssl crt {folder}/site.pem ciphersuites {CIPHER}"}.get(job.protocol, "")
     balance = {"tcp": "source", "http2": "uri path-only"}.get(job.protocol, "roundrobin" if job.cookie else "hdr(X-User)")
+    if job.json_key:
+        balance = "hash req.body,json_query('$.session_hash')\n  option http-buffer-request"
     table = """stick-table type string len 32 size 1m expire 24h
   stick store-response res.cook(sid)
   stick match req.cook(sid)"""
@@ -102,6 +107,7 @@ def _haproxy(job: Job, port: int, folder: Path) -> str:
   nbthread 1
   maxconn 6000
   {"tune.pipesize 1048576" * job.bulk}
+  {"tune.bufsize 73728" * job.json_key}
 listen web
   bind 127.0.0.1:{port} {bind}
   {mode}

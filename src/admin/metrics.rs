@@ -53,7 +53,7 @@ fn process(out: &mut Exposition, admin_state: &AdminState) {
     if let Some(is_up) = admin_state.is_state_up.load() {
         out.gauge("state_up", "Whether the last write of the state file worked.", &[], flag(is_up));
     }
-    for (pool, problem) in admin_state.kubernetes.load().iter() {
+    for (pool, problem) in admin_state.kubernetes.problems.load().iter() {
         out.gauge("kubernetes_up", "Whether the watch on the pool's Services is current.", &[("pool", pool)], flag(problem.is_none()));
     }
     for (name, state) in admin_state.dns.names() {

@@ -1,6 +1,7 @@
 //! What the control thread posts for the admin listener to read. Traffic touches only the snapshot.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
@@ -107,7 +108,8 @@ impl AdminState {
     }
 
     pub(super) fn status(&self) -> ServiceStatus {
-        locked(&self.status).clone()
+        let status = locked(&self.status).clone();
+        ServiceStatus { ready: status.ready && self.kubernetes.has_started.load(Relaxed), ..status }
     }
 
     pub(super) fn rebalances(&self, pool: &str) -> VecDeque<RebalanceSummary> {
@@ -115,8 +117,13 @@ impl AdminState {
     }
 }
 
-/// For each pool with a `kubernetes` line: why its members may be out of date, if they may.
-pub(crate) type KubernetesStatus = ArcSwap<BTreeMap<String, Option<String>>>;
+#[derive(Default)]
+pub(crate) struct KubernetesStatus {
+    /// For each pool with a `kubernetes` line: why its members may be out of date, if they may.
+    pub problems: ArcSwap<BTreeMap<String, Option<String>>>,
+    /// Set for good once no line in service waits for its first pods.
+    pub has_started: AtomicBool,
+}
 
 #[derive(Default)]
 pub(crate) struct DnsStatus(Mutex<BTreeMap<String, NameState>>);

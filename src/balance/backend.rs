@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -87,6 +87,10 @@ pub(crate) struct BackendState {
     pub counters: Arc<PerWorker<BackendCounters>>,
     /// What the processes from before an upgrade still have in flight on it.
     pub inherited_in_flight: Arc<AtomicU64>,
+    /// With `sessions.assign`: its live keys at the last count, and those that it has got since.
+    pub(super) keys: AtomicI64,
+    /// Likewise, the requests without a key that await its response, and may be given an id.
+    pub(super) keyless: AtomicI64,
     /// When it was added or its weight last changed. No deadline that involves it counts from
     /// earlier, so a handover that was undone and begun again gets its whole time.
     pub(super) placed_at: AtomicTime,
@@ -112,6 +116,8 @@ impl BackendState {
             evidence: Evidence::new(workers),
             counters: Arc::new(PerWorker::new(workers)),
             inherited_in_flight: Arc::default(),
+            keys: AtomicI64::new(0),
+            keyless: AtomicI64::new(0),
             placed_at: AtomicTime::default(),
             draining_since: AtomicTime::new(Time::NEVER),
             was_draining_at_start: AtomicBool::new(false),

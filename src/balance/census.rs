@@ -39,7 +39,10 @@ impl Pool {
                 }
                 *census.by_backend.entry(binding.backend).or_default() += count;
                 census.live += count;
-                if binding.kind == Kind::Hashed && binding.kept_since().is_some() {
+                if binding.kind == Kind::Hashed
+                    && binding.kept_since().is_some()
+                    && !self.settings.assigns()
+                {
                     census.kept += count;
                 }
             });

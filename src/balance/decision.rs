@@ -1,11 +1,11 @@
-//! Decides between a key's binding and its home. This changes nothing; [`select`](super::select)
-//! stores the result.
+//! Decides between a key's binding and its home. This changes no binding;
+//! [`select`](super::select) stores the result.
 
 use super::health::Status;
 use super::home::{Choice, Walk};
 use super::pool::Pool;
 use super::stats::{MoveReason, Outcome};
-use super::table::{Binding, Kind, Lifetimes, Standing, Version};
+use super::table::{BackendId, Binding, Kind, Lifetimes, Standing, Version};
 use crate::clock::Time;
 
 /// Kept keys go home one by one over this last part of the deadline.
@@ -29,6 +29,10 @@ pub(super) struct Question {
     pub known: Option<Binding>,
     /// False if this very request has put the key into the table, by asking the store.
     pub is_return: bool,
+    /// Whether a key that is not live is placed by load, which counts it on that backend.
+    pub may_assign: bool,
+    /// Where such a key should go all the same, because its connection's last one did.
+    pub preferred: Option<BackendId>,
     pub at: Lifetimes,
 }
 
@@ -66,7 +70,7 @@ impl Pool {
         question: Question,
         may_try: &mut impl FnMut(usize) -> bool,
     ) -> Option<Decision> {
-        let Question { walk, pin, known, is_return, at } = question;
+        let Question { walk, pin, known, is_return, at, .. } = question;
         let before = known.filter(|binding| binding.is_remembered(at));
         let kind = match (pin, before) {
             (Pin::Off, Some(before)) if before.kind.is_learned() => before.kind,
@@ -77,12 +81,19 @@ impl Pool {
         let (bound, fixed_as) = match pin {
             Pin::To(backend) => (Some(backend), Some(Outcome::Pinned)),
             _ if kind.is_learned() && self.learns => (last, Some(Outcome::Learned)),
-            _ => (last.filter(|_| before.is_some() && self.settings.sessions.keep), None),
+            _ => {
+                let fixed_as = self.settings.assigns().then_some(Outcome::Assigned);
+                (last.filter(|_| before.is_some() && self.settings.sessions.keep), fixed_as)
+            }
         };
         let verdict = match bound {
             Some(bound) => self.judge(question, bound, fixed_as, may_try)?,
             None => {
-                let home = self.home(walk, last, at.now, may_try)?;
+                let mut home = self.home(walk, last, at.now, may_try)?;
+                if question.may_assign && before.is_none_or(|before| !before.is_live(at)) {
+                    let backend = self.assign(walk, home, question.preferred, at.now);
+                    home = Choice { backend, outcome: Outcome::Assigned };
+                }
                 Verdict::GoHome(home, self.reason_to_leave(question, last, home))
             }
         };
@@ -115,7 +126,7 @@ impl Pool {
         })
     }
 
-    /// For a key whose session is on `bound`. A learned or pinned key has `fixed_as`: its deadline
+    /// For a key whose session is on `bound`. A learned, pinned or assigned key has `fixed_as`: its deadline
     /// runs only while that backend drains. Any other's runs while its home is elsewhere.
     #[inline]
     fn judge(
@@ -132,6 +143,9 @@ impl Pool {
             || self.home(walk, Some(bound), at.now, |other| other == bound && may_try(other));
         let (home, since) = match fixed_as {
             Some(outcome) if !state.is_draining() && state.health.is_up() => {
+                // Hashing would not find an assigned key again, so it must never seem to be at its owner.
+                let standing =
+                    if outcome == Outcome::Assigned { Standing::Displaced } else { standing };
                 return Some(Verdict::Stay(
                     bound,
                     Some(Choice { backend: bound, outcome }),

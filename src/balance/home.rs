@@ -129,8 +129,9 @@ impl Pool {
     pub(super) fn spill(&self, chosen: Choice, walk: Walk, now: Time) -> Option<Choice> {
         let bound = self.settings.load_bound?;
         let load = |backend: usize| self.backends[backend].state.own_in_flight();
-        // Only its own backend can serve an issued session, and a draining one has no fair share.
-        let must_stay = matches!(chosen.outcome, Outcome::Learned | Outcome::Pinned);
+        // Only its own backend can serve an issued or assigned session, and a draining one has no fair share.
+        let must_stay =
+            matches!(chosen.outcome, Outcome::Learned | Outcome::Pinned | Outcome::Assigned);
         if must_stay || self.weight(chosen.backend) == 0 || load(chosen.backend) < LEAST_BOUND {
             return None;
         }

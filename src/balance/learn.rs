@@ -1,5 +1,7 @@
 //! Binds the ids that a response issues to the backend that issued them.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tokio::sync::oneshot;
 
 use super::key::IdChange;
@@ -48,6 +50,9 @@ impl Pool {
                 user = digests.current.short(),
                 "learned an id"
             );
+            if let Some(backend) = self.backend(issuer).filter(|_| self.settings.assigns()) {
+                backend.state.keys.fetch_add(1, Relaxed);
+            }
             let counters = self.state.counters.of(worker);
             counters.count_update(update);
             counters.learned.add((update != Update::NoRoom).into());

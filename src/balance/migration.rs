@@ -24,7 +24,10 @@ impl Pool {
             let address = present.or_else(|| self.membership.address_of_departed(former));
             return address.filter(|_| former != serving.state.id);
         }
-        if matches!(selection.outcome(), Outcome::Kept | Outcome::Learned | Outcome::Pinned) {
+        if matches!(
+            selection.outcome(),
+            Outcome::Kept | Outcome::Learned | Outcome::Pinned | Outcome::Assigned
+        ) {
             return None;
         }
         let mut owners = self.recent_placements(now).filter_map(|former| {

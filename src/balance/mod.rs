@@ -4,6 +4,7 @@
 //! cookie, learned from a response, or kept from an earlier placement. Any other key goes to its
 //! *home*, the first backend in its order that can take it. Start reading at [`select`].
 
+mod assign;
 mod backend;
 mod bindings;
 mod census;

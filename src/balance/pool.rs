@@ -13,7 +13,7 @@ use super::saved::RestoredPool;
 use super::spread::Spread;
 use super::table::{BackendId, Lifetimes};
 use crate::clock::{Time, WallClock};
-use crate::config;
+use crate::config::{self, KeySource};
 use crate::placement::{self, Placement};
 
 /// Each costs a lookup per request and up to a placement's memory.
@@ -34,6 +34,9 @@ pub(crate) struct Pool {
     pub renamed_from: Option<String>,
     /// Whether some key source learns ids from responses.
     pub learns: bool,
+    /// Whether some key source has `learn_after`.
+    pub learns_from_bodies: bool,
+    pub reads_json: bool,
     /// When the placement last changed. Zero if it has not.
     pub changed_at: Time,
     pub rebalances: u64,
@@ -123,6 +126,8 @@ impl Pool {
         Ok(Self {
             renamed_from: previous.map(|old| old.state.name.clone()).filter(|old| old != name),
             learns: settings.learns(),
+            learns_from_bodies: settings.key.iter().any(|source| source.learn_after().is_some()),
+            reads_json: settings.key.iter().any(|source| matches!(source, KeySource::Json(_))),
             remember: settings.remember(),
             changed_at: previous.map_or(Time::ZERO, |old| old.changed_at),
             rebalances: previous.map_or(0, |old| old.rebalances) + u64::from(rebalance.is_some()),

@@ -11,7 +11,8 @@ use super::saved::RestoredPool;
 use super::stats::PoolCounters;
 use super::successor::Exchange;
 use super::table::Version;
-use crate::clock::{Time, WallClock};
+use crate::clock::{AtomicTime, Time, WallClock};
+use crate::telemetry::Throttle;
 use crate::telemetry::counters::PerWorker;
 
 /// Shared by the pool's successive snapshots and by its backends.
@@ -27,6 +28,9 @@ pub(crate) struct PoolState {
     pub(super) started: Time,
     /// A key that was last seen before this comes from the state file, and may since have moved.
     pub(super) restored_until: Time,
+    /// Until then some live key may have found no room in the table.
+    pub(super) overflows_until: AtomicTime,
+    pub log_throttle: Throttle,
     /// Set once another process is taking over.
     pub(super) successor: ArcSwapOption<mpsc::Sender<Exchange>>,
     /// Read again each second, since the system's clock can be set.
@@ -43,6 +47,8 @@ impl PoolState {
             serial: crate::random::serial(),
             started: now,
             restored_until: Time::ZERO,
+            overflows_until: AtomicTime::default(),
+            log_throttle: Throttle::new(),
             successor: ArcSwapOption::empty(),
             clock: clock.into(),
         }

@@ -143,7 +143,10 @@ impl Pool {
                 let (kind, version) =
                     if is_newer { (stored.kind, stored.version) } else { (own.kind, own.version) };
                 // A hashed key is marked as kept only by a request, which knows its home.
-                let since = match kind.is_learned() || own.kept_since().is_some() {
+                let since = match kind.is_learned()
+                    || self.settings.assigns()
+                    || own.kept_since().is_some()
+                {
                     true => own.kept_since().max(stored.since),
                     false => None,
                 };

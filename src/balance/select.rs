@@ -1,6 +1,7 @@
 //! Selection: chooses a request's backend, and keeps the key's binding true as the request goes on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::oneshot;
 
@@ -25,6 +26,15 @@ pub(crate) enum Request<'a> {
 }
 
 impl Request<'_> {
+    /// Has a new key go to this backend if it is placed by load, and that takes new keys.
+    #[inline]
+    pub(crate) fn preferring(mut self, backend: Option<BackendId>) -> Self {
+        if let Self::Keyed(request) = &mut self {
+            request.preferred = backend;
+        }
+        self
+    }
+
     pub(super) fn digest(&self) -> Option<Digest> {
         if let Self::Keyed(request) = self { Some(request.digests.current) } else { None }
     }
@@ -34,6 +44,7 @@ pub(crate) struct KeyedRequest<'a> {
     key: Key<'a>,
     digests: Digests,
     pin: Pin,
+    preferred: Option<BackendId>,
     was_looked_up: bool,
 }
 
@@ -47,6 +58,8 @@ pub(crate) struct Selection<'a> {
     tried: Vec<usize>,
     /// A backend that is down and that this request may try, and since when.
     trial: Option<(usize, Time)>,
+    /// The backend on which a request with no key counts as a key to come.
+    awaits_id: Option<u32>,
 }
 
 struct SelectedKey {
@@ -74,6 +87,7 @@ impl Pool {
             key,
             digests: self.bindings.digests(key.bytes()),
             pin,
+            preferred: None,
             was_looked_up: false,
         })
     }
@@ -122,6 +136,8 @@ impl Pool {
             pin: request.pin,
             known,
             is_return: !request.was_looked_up,
+            may_assign: self.settings.assigns(),
+            preferred: request.preferred,
             at: self.lifetimes(now),
         }
     }
@@ -142,6 +158,7 @@ impl Pool {
             }
             trial == Some((backend, now))
         };
+        let mut awaits_id = None;
         let (walk, choice, mut key) = match request {
             Request::Keyed(request) => {
                 let (walk, key) = self.bind(request, worker, now, &mut may_try)?;
@@ -150,14 +167,28 @@ impl Pool {
             Request::Keyless(preferred) => {
                 let walk =
                     Walk { position: self.next_turn(preferred, worker, now), is_keyed: false };
-                (walk, self.home(walk, None, now, may_try)?, None)
+                let mut choice = self.home(walk, None, now, may_try)?;
+                if self.settings.assigns() {
+                    choice.backend = self.assign(walk, choice, preferred, now);
+                    awaits_id = Some(choice.backend as u32);
+                }
+                (walk, choice, None)
             }
         };
         let spill = self.spill(choice, walk, now);
         key.iter_mut().for_each(|key| key.has_spilled = spill.is_some());
         let choice = spill.unwrap_or(choice);
         self.backends[choice.backend].state.note_selected(now);
-        Some(Selection { pool: self, worker, walk, choice, key, tried: Vec::new(), trial })
+        Some(Selection {
+            pool: self,
+            worker,
+            walk,
+            choice,
+            key,
+            tried: Vec::new(),
+            trial,
+            awaits_id,
+        })
     }
 
     #[inline]
@@ -174,9 +205,13 @@ impl Pool {
             decision = self.decide(question, may_try);
             decision.map(|decision| decision.binding)
         });
-        let (counters, decision) = (self.state.counters.of(worker), decision?);
+        let (counters, mut decision) = (self.state.counters.of(worker), decision?);
         counters.count_update(update);
         if update == Update::NoRoom {
+            if question.may_assign {
+                self.state.overflows_until.advance(now + question.at.idle);
+                decision = self.decide(Question { may_assign: false, ..question }, may_try)?;
+            }
             // No count will find this key, so its backend must stay busy for as long as it is live.
             self.backends[decision.bound].state.note_selected(now + question.at.idle);
         }
@@ -223,12 +258,14 @@ impl Pool {
         self.spread.position(turn.get() + worker.0 as u64)
     }
 
-    /// Where a request with this key would go now. Changes nothing, and does not ask the store.
+    /// Where a request with this key would go now. Changes nothing, and does not ask the store. For
+    /// a key that would be placed by load, it gives the home.
     pub(crate) fn peek(&self, found: &Found<'_>, now: Time) -> Option<&Backend> {
         let Request::Keyed(request) = self.request(found) else { return None };
         let question =
             self.question(&request, self.bindings.get(&request.digests, self.lifetimes(now)), now);
-        let choice = self.decide(question, &mut |_| false)?.choice?;
+        let choice =
+            self.decide(Question { may_assign: false, ..question }, &mut |_| false)?.choice?;
         Some(&self.backends[self.spill(choice, question.walk, now).unwrap_or(choice).backend])
     }
 
@@ -389,6 +426,9 @@ impl Drop for Selection<'_> {
     #[inline]
     fn drop(&mut self) {
         self.pool.state.counters.of(self.worker).selections[self.outcome() as usize].add(1);
+        if let Some(backend) = self.awaits_id {
+            self.pool.backends[backend as usize].state.keyless.fetch_sub(1, Relaxed);
+        }
         if let Some((backend, began)) = self.trial {
             self.pool.backends[backend].health().end_trial(&self.pool.settings, began);
         }

@@ -10,6 +10,7 @@ pub(crate) enum Outcome {
     Kept,
     Learned,
     Pinned,
+    Assigned,
     Failover,
     Ramp,
     Spill,
@@ -17,11 +18,12 @@ pub(crate) enum Outcome {
 }
 
 impl Outcome {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::Owner,
         Self::Kept,
         Self::Learned,
         Self::Pinned,
+        Self::Assigned,
         Self::Failover,
         Self::Ramp,
         Self::Spill,
@@ -29,7 +31,8 @@ impl Outcome {
     ];
 
     pub(crate) fn label(self) -> &'static str {
-        ["owner", "kept", "learned", "pinned", "failover", "ramp", "spill", "no_key"][self as usize]
+        ["owner", "kept", "learned", "pinned", "assigned", "failover", "ramp", "spill", "no_key"]
+            [self as usize]
     }
 }
 

@@ -36,6 +36,12 @@ impl Offline {
                 ));
             }
         }
+        for (name, _) in config.pools.iter().filter(|(_, pool)| pool.assigns()) {
+            remark(format_args!(
+                "{}: pool {name:?} has sessions.assign, so new keys go by load and then stay; this gives owners only",
+                file.display()
+            ));
+        }
         Ok(Self { config, discovery })
     }
 

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::headers::FieldName;
-use super::values::{Interval, written_as_text};
+use super::values::{Interval, Size, written_as_text};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -18,7 +18,9 @@ pub(crate) enum KeySource {
     /// This cookie, less one pair of surrounding quotes.
     Cookie(CookieSource),
     /// This query parameter, percent-decoded.
-    Query(String),
+    Query(QuerySource),
+    /// This string or number at the top level of a JSON request body.
+    Json(JsonSource),
     /// The whole path, without the query.
     Path,
     /// This segment of the path, counted from 1.
@@ -40,6 +42,31 @@ pub(crate) struct HeaderSource {
     pub name: FieldName,
     /// Bind an id that a response gives in this header to its backend. Default: as sessions.keep.
     pub learn: Option<bool>,
+    /// For a request that had no key: the id is what follows this text in the response's body.
+    pub learn_after: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct QuerySource {
+    /// The parameter's name.
+    pub name: String,
+    /// For a request that had no key: the id is what follows this text in the response's body.
+    pub learn_after: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct JsonSource {
+    /// The field's name.
+    pub field: String,
+    /// A larger body yields no key. Default: 64KiB.
+    #[serde(default = "default_max_body")]
+    pub max_body: Size,
+}
+
+fn default_max_body() -> Size {
+    Size(64 << 10)
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -57,9 +84,19 @@ impl KeySource {
     pub(crate) fn learns(&self, keep: bool) -> bool {
         match self {
             Self::Header(HeaderSource { learn, .. }) | Self::Cookie(CookieSource { learn, .. }) => {
-                learn.unwrap_or(keep)
+                learn.unwrap_or(keep || self.learn_after().is_some())
             }
-            _ => false,
+            _ => self.learn_after().is_some(),
+        }
+    }
+
+    /// The text that comes before an id in a response's body.
+    #[inline]
+    pub(crate) fn learn_after(&self) -> Option<&str> {
+        match self {
+            Self::Header(HeaderSource { learn_after, .. })
+            | Self::Query(QuerySource { learn_after, .. }) => learn_after.as_deref(),
+            _ => None,
         }
     }
 
@@ -73,7 +110,8 @@ impl std::fmt::Display for KeySource {
         match self {
             Self::Header(source) => write!(f, "header: {}", source.name.0),
             Self::Cookie(source) => write!(f, "cookie: {}", source.name.0),
-            Self::Query(name) => write!(f, "query: {name}"),
+            Self::Query(source) => write!(f, "query: {}", source.name),
+            Self::Json(source) => write!(f, "json: {}", source.field),
             Self::Path => f.write_str("path"),
             Self::PathSegment(number) => write!(f, "path_segment: {number}"),
             Self::Host => f.write_str("host"),

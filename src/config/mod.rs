@@ -34,12 +34,12 @@ pub(crate) use error::{Error, suggest};
 pub(crate) use headers::is_hop_by_hop;
 pub(crate) use health::ProbeProtocol;
 #[cfg(fuzzing)]
-pub(crate) use key::CookieSource;
+pub(crate) use key::{CookieSource, QuerySource};
 pub(crate) use key::{IssuedCookie, KeySource, MissingKey};
 pub(crate) use kubernetes::{Service, ServicePort};
 pub(crate) use listener::{HostPattern, Listener, ListenerTimeouts, Protocol, Route};
 pub(crate) use pool::{
-    Acks, BackendProtocol, BackendTls, Pool, PoolTimeouts, ProxyVersion, Sessions,
+    Acks, Assign, BackendProtocol, BackendTls, Pool, PoolTimeouts, ProxyVersion, Sessions,
 };
 pub(crate) use store::{Sentinels, StoreUrl, Topology};
 #[cfg(fuzzing)]

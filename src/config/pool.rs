@@ -115,6 +115,12 @@ impl Pool {
         })
     }
 
+    /// Whether new keys are placed by load.
+    #[inline]
+    pub(crate) fn assigns(&self) -> bool {
+        self.sessions.assign != Assign::Owner
+    }
+
     pub(crate) fn pins(&self) -> bool {
         self.issued_cookies().any(|cookie| cookie.pin)
     }
@@ -208,6 +214,8 @@ pub(crate) struct Sessions {
     pub idle: Interval,
     /// A live key stays on its backend when its owner changes. Default: false.
     pub keep: bool,
+    /// Where a key that is not live goes. Any but owner needs keep. Default: owner.
+    pub assign: Assign,
     /// The longest that a key is kept away from its owner. Default: 1h.
     pub deadline: Interval,
     /// How long a learned id may be silent and still find its backend. Default: 24h.
@@ -222,11 +230,20 @@ pub(crate) struct Sessions {
     pub join_wait: Span,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Assign {
+    Owner,
+    LeastKeys,
+    LeastInFlight,
+}
+
 impl Default for Sessions {
     fn default() -> Self {
         Self {
             idle: Interval::secs(5 * 60),
             keep: false,
+            assign: Assign::Owner,
             deadline: Interval::secs(60 * 60),
             remember: Interval::secs(24 * 60 * 60),
             capacity: NonZeroU32::MIN.saturating_add(999_999),

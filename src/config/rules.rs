@@ -12,6 +12,8 @@ use super::read::{Node, Step, Trail};
 use crate::placement::Algorithm;
 
 const MAX_WORKERS: u16 = 1024;
+const MAX_MARKER_BYTES: usize = 256;
+const MAX_JSON_BYTES: u64 = 16 << 20;
 const MAX_CAPACITY: u32 = 1_000_000_000;
 /// What Linux has room for. Other systems have a little less, and refuse the connection.
 const MAX_SOCKET_PATH: usize = 107;
@@ -227,7 +229,25 @@ fn check_keys(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
     let list = at.key("key");
     refuse(pool.key.is_empty(), list, "name at least one source, such as client_ip")?;
     pool.key.iter().enumerate().try_for_each(|(index, source)| match source {
-        KeySource::Query(name) => refuse(name.is_empty(), list.index(index), "the name is empty"),
+        _ if source
+            .learn_after()
+            .is_some_and(|text| !(1..=MAX_MARKER_BYTES).contains(&text.len())) =>
+        {
+            refuse(true, list.index(index), "learn_after must be 1 to 256 bytes")
+        }
+        KeySource::Header(source) => refuse(
+            source.learn == Some(false) && source.learn_after.is_some(),
+            list.index(index),
+            "learn_after cannot go with \"learn: false\"",
+        ),
+        KeySource::Query(source) => {
+            refuse(source.name.is_empty(), list.index(index), "the name is empty")
+        }
+        KeySource::Json(source) => {
+            refuse(source.field.is_empty(), list.index(index), "the field's name is empty")?;
+            let is_in_range = (1..=MAX_JSON_BYTES).contains(&source.max_body.0);
+            refuse(!is_in_range, list.index(index), "max_body must be from 1 byte to 16MiB")
+        }
         KeySource::IssuedCookie(cookie) => refuse(
             cookie.secure == Some(false) && cookie.must_be_secure(),
             list.index(index),
@@ -264,6 +284,8 @@ fn check_pool(pool: &Pool, at: Trail<'_>) -> Result<(), Broken> {
     let message = "the store shares kept keys, so it needs \"keep: true\"";
     refuse(has_store && !pool.sessions.keep, sessions.key("store"), message)?;
     refuse(has_secret && !has_store, sessions.key("secret"), "this needs sessions.store")?;
+    let message = "an assigned key must stay where it was put, so this needs \"keep: true\"";
+    refuse(pool.assigns() && !pool.sessions.keep, sessions.key("assign"), message)?;
     let below_fair = pool.load_bound.is_some_and(|bound| bound < 1.0);
     refuse(below_fair, at.key("load_bound"), "below 1 every backend would be full; try 1.25")?;
 

@@ -75,15 +75,21 @@ pub(crate) fn on_config(config: &Config) -> Vec<(&str, String)> {
             (pool, format!("a backend is the listener {address} itself, so its traffic goes round in a loop"))
         })
     });
-    let cookies = config
+    let learning = config
         .pools
         .iter()
-        .flat_map(|(name, pool)| on_cookies(pool).map(move |text| (&**name, text)));
-    unreachable.chain(loops).chain(cookies).collect()
+        .flat_map(|(name, pool)| on_learning(pool).map(move |text| (&**name, text)));
+    unreachable.chain(loops).chain(learning).collect()
 }
 
-fn on_cookies(pool: &config::Pool) -> impl Iterator<Item = String> {
+fn on_learning(pool: &config::Pool) -> impl Iterator<Item = String> {
     pool.key.iter().enumerate().filter_map(|(index, source)| {
+        let always_has_key = |it: &KeySource| matches!(it, KeySource::ClientIp | KeySource::Path | KeySource::Host);
+        if let Some(other) = source.learn_after().and_then(|_| pool.key.iter().find(|it| always_has_key(it))) {
+            return Some(format!(
+                "learn_after reads only the responses to requests with no key, and \"{other}\" gives every request one; remove that source"
+            ));
+        }
         let KeySource::Cookie(cookie) = source else { return None };
         let name = &*cookie.name;
         if cookie.learn.is_none() && !pool.sessions.keep {

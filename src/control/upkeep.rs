@@ -1,4 +1,4 @@
-//! What comes round each second: renewed certificates, expired keys, and drains.
+//! What comes round each second: renewed certificates, expired keys, drains, and counts of keys.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -13,6 +13,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 #[derive(Default)]
 struct PoolUpkeep {
     next_sweep: Time,
+    next_recount: Time,
     /// The backends of which the log has last said that they are safe to stop.
     announced: HashSet<BackendId>,
 }
@@ -37,6 +38,9 @@ fn round(
         pool.state.clock.store(WallClock::read());
         upkeep.free_memory(pool, now);
         upkeep.announce_drains(pool, now);
+        if pool.settings.assigns() && upkeep.next_recount <= now {
+            upkeep.next_recount = now + pool.recount_keys(now);
+        }
         (pool.state.name.clone(), upkeep)
     };
     snapshot.pools.iter().map(tend).collect()

@@ -32,7 +32,23 @@ fn a_terminating_pod_drains_for_as_long_as_it_serves_and_a_late_replica_knows_it
     drop(socket);
     proxy.await_metric("backend_safe_to_stop backend=web-a", 1);
     api.set_pod("web-a", &apps[0], "gone");
-    proxy.line("removed=web-a");
+    wait_until("its removal", || proxy.admin("/api/pools/web/backends/web-a/safe").status() == 404);
+}
+
+#[test]
+fn a_replica_that_starts_while_the_api_server_is_away_is_not_ready_until_it_has_pods() {
+    let apps = apps::<1>();
+    let api = cluster(&apps);
+    api.app.stop();
+    let proxy = api.proxy(setup("web"));
+    assert_eq!(proxy.admin("/readyz").status(), 503);
+    api.app.start();
+    wait_until("it to be ready", || proxy.admin("/readyz").status() == 200);
+    assert_eq!(proxy.visit("u").app(), "a");
+
+    api.refuse(Some(403));
+    let refused = api.proxy(setup("web"));
+    wait_until("it to give up waiting", || refused.admin("/readyz").status() == 200);
 }
 
 #[test]

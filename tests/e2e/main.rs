@@ -6,6 +6,8 @@
 mod harness;
 
 mod admin;
+mod assign;
+mod body_ids;
 mod bulk;
 mod certificates;
 mod commands;
@@ -20,6 +22,7 @@ mod http2;
 mod http2_backends;
 mod http2_delivery;
 mod issued_cookie;
+mod json_keys;
 mod keys;
 mod kubernetes;
 mod learning;

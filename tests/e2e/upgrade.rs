@@ -12,6 +12,8 @@ use crate::harness::http2::{Client, block_on, whole};
 use crate::harness::*;
 use crate::restart::{KEEP, come_back, learning, log_in, scaled_up};
 
+type Visit = Box<dyn Fn(&mut Wire, &str) -> String + Send + Sync>;
+
 fn descriptors(proxy: &Proxy) -> usize {
     fs::read_dir(format!("/proc/{}/fd", proxy.pid().as_raw_nonzero())).unwrap().count()
 }
@@ -40,7 +42,7 @@ fn twenty_upgrades_under_load_fail_nothing_move_nothing_and_leave_nothing() {
     let homes = Arc::new(proxy.survey(300));
     proxy.reload(config(&apps));
 
-    let load = |visit: Box<dyn Fn(&mut Wire, &str) -> String + Send + Sync>| {
+    let load = |visit: Visit| {
         let homes = homes.clone();
         Load::start(address, 2, move |wire, round| {
             assert_eq!(visit(wire, &format!("user-{}", round % 300)), homes[round % 300]);
@@ -156,7 +158,8 @@ fn ids_cross_in_both_directions_while_the_old_process_still_answers() {
         let gate = gate.clone();
         App::scripted(name, move |request, wire| {
             if request.target() == "/slow" {
-                (gate.wait(), gate.wait());
+                gate.wait();
+                gate.wait();
             }
             let cookie = request.field("x-reply-with").unwrap_or("X-No: cookie");
             wire.try_send(format!(

@@ -22,6 +22,8 @@ struct Framework {
     /// The key source that carries the id, and the id's name there.
     source: &'static str,
     id: &'static str,
+    /// What comes before the id in a body. Such a session lasts only as long as its stream.
+    marker: Option<&'static str>,
 }
 
 #[test]
@@ -31,6 +33,7 @@ fn express_session_keeps_its_logins() {
         client: "browser",
         source: "cookie",
         id: "connect.sid",
+        marker: None,
     });
 }
 
@@ -41,6 +44,7 @@ fn tomcat_keeps_its_logins() {
         client: "browser",
         source: "cookie",
         id: "JSESSIONID",
+        marker: None,
     });
 }
 
@@ -51,18 +55,47 @@ fn an_mcp_server_keeps_its_sessions() {
         client: "mcp",
         source: "header",
         id: "Mcp-Session-Id",
+        marker: None,
+    });
+}
+
+#[test]
+fn an_mcp_server_over_sse_keeps_its_sessions() {
+    keeps_its_sessions(&Framework {
+        instance: |name, port| node("mcp.js", format!("{name} {port}")),
+        client: "sse",
+        source: "query",
+        id: "sessionId",
+        marker: Some("sessionId="),
+    });
+}
+
+#[test]
+fn socket_io_keeps_its_sessions_from_polling_through_the_upgrade() {
+    keeps_its_sessions(&Framework {
+        instance: |name, port| node("socketio.js", format!("{name} {port}")),
+        client: "socketio",
+        source: "query",
+        id: "sid",
+        marker: Some(r#""sid":""#),
     });
 }
 
 fn keeps_its_sessions(framework: &Framework) {
     let (instances, store) = (Instances::start(framework), Port::reserve());
-    let Framework { client, source, id, .. } = framework;
-    let keyed = Setup::default().pool(format!("key: {{{source}: {id}}}"));
+    let Framework { client, source, id, marker, .. } = framework;
+    let (learning, hashing) = match marker {
+        Some(marker) => (format!("{{name: {id}, learn_after: '{marker}'}}"), id.to_string()),
+        None => (id.to_string(), format!("{{name: {id}, learn: false}}")),
+    };
+    let keyed = Setup::default().pool(format!("key: {{{source}: {learning}}}"));
 
     let alone = keyed.clone().pool("sessions: {keep: true}");
     change_the_pool(client, &instances, &alone, 1);
 
-    outlast_the_proxy(client, &instances, &alone);
+    if marker.is_none() {
+        outlast_the_proxy(client, &instances, &alone);
+    }
 
     let _redis = redis(&store, "");
     let sharing = keyed.pool(format!("sessions: {{keep: true, store: 'redis://{store}'}}"));
@@ -70,7 +103,7 @@ fn keeps_its_sessions(framework: &Framework) {
 
     // Without learning, an id hashes to the instance that issued it only one time in three.
     let hashing = Setup::of(instances.backends(3, None))
-        .pool(format!("key: {{{source}: {{name: {id}, learn: false}}}}"))
+        .pool(format!("key: {{{source}: {hashing}}}"))
         .pool("sessions: {keep: true}");
     let proxies = [hashing.start()];
     let outcomes = Users::of(client, &proxies).round(GROUP);

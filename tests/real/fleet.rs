@@ -301,3 +301,19 @@ fn after_an_upgrade_the_fleet_waits_for_the_old_processs_tunnel_and_not_for_the_
     drop(socket);
     other.await_metric("backend_safe_to_stop backend=a", 1);
 }
+
+#[test]
+fn replicas_that_assign_a_key_together_agree_and_spread_their_keys() {
+    let (apps, store) = (apps::<4>(), Port::reserve());
+    let _server = redis(&store, "");
+    let replicas = [(); 2].map(|()| sharing(&apps, &store, "assign: least_keys").start());
+    let [one, other] = std::thread::scope(|scope| {
+        replicas.each_ref().map(|it| scope.spawn(|| it.survey(400))).map(|it| it.join().unwrap())
+    });
+    assert_eq!(one, other);
+    assert!(
+        apps.iter()
+            .all(|app| (70..130).contains(&one.iter().filter(|it| *it == app.name()).count()))
+    );
+    assert_ne!(one, Setup::of(&apps).start().survey(400));
+}

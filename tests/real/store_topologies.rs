@@ -116,12 +116,12 @@ fn lost(proxy: &Proxy, sessions: &Sessions) -> usize {
 
 /// Users who must all stay where they are, and newcomers who must be served.
 fn traffic(proxy: &Proxy, sessions: &Sessions) -> Load {
-    let sessions = Arc::new(sessions.clone());
+    let (sessions, port) = (Arc::new(sessions.clone()), proxy.address.port());
     Load::start(proxy.address, 1, move |wire, round| {
         let (id, app) = &sessions[round % sessions.len()];
         assert_eq!(wire.get("/", &format!("Cookie: sid={id}")).app(), *app);
         assert_eq!(
-            wire.get("/", &format!("X-Reply-With: Set-Cookie: sid=new-{round}")).status(),
+            wire.get("/", &format!("X-Reply-With: Set-Cookie: sid={port}-{round}")).status(),
             200
         );
         let_pass(10);

@@ -3,6 +3,8 @@
 pub(crate) mod cookie;
 pub(crate) mod forwarded;
 pub(crate) mod issued;
+pub(crate) mod json;
+pub(crate) mod marker;
 mod response;
 
 use std::borrow::Cow;
@@ -31,6 +33,8 @@ pub(crate) struct HttpSources<'a> {
     pub headers: &'a HeaderMap,
     /// Without port, in the case in which it was sent.
     pub host: &'a str,
+    /// Empty unless it has been read whole, for a `json` source.
+    pub body: &'a [u8],
 }
 
 /// A key. It has no `Debug` or `Display`, because keys are often secrets.
@@ -69,6 +73,23 @@ pub(crate) fn find<'a>(
     })
 }
 
+/// How much of the body is wanted, unless a source before the first `json` one has a key.
+pub(crate) fn body_wanted(
+    chain: &[KeySource],
+    algorithm: &Algorithm,
+    sources: Sources<'_>,
+) -> Option<u64> {
+    let limit = |source: &KeySource| {
+        if let KeySource::Json(it) = source { Some(it.max_body.0) } else { None }
+    };
+    let first = chain.iter().position(|source| limit(source).is_some())?;
+    chain
+        .iter()
+        .filter_map(limit)
+        .max()
+        .filter(|_| find(&chain[..first], algorithm, sources).is_none())
+}
+
 #[inline]
 fn read<'a>(
     source: &'a KeySource,
@@ -93,9 +114,14 @@ fn read<'a>(
             let new = || is_in_scope(settings, http?).then(|| Issued::new(settings));
             return carried.or_else(new).map(Found::Issued);
         }
-        KeySource::Query(name) => {
+        KeySource::Json(source) => {
+            let body = Some(http?.body).filter(|body| body.len() as u64 <= source.max_body.0)?;
+            json::field(body, &source.field)?
+        }
+        KeySource::Query(source) => {
             let mut pairs = http?.uri.query()?.split('&').filter_map(|pair| pair.split_once('='));
-            let (_, value) = pairs.find(|(found, _)| percent_decode_str(found).eq(name.bytes()))?;
+            let (_, value) =
+                pairs.find(|(found, _)| percent_decode_str(found).eq(source.name.bytes()))?;
             if *algorithm == Algorithm::Nginx {
                 value.as_bytes().into()
             } else {

@@ -116,15 +116,20 @@ impl Segment {
             .filter_map(|slot| Some((slot.digest()?, slot)))
     }
 
-    /// The slots that were marked for this follower. A mark is cleared before its slot is read, so
-    /// a change that comes in between is seen again next time.
+    /// The slots that were marked for this follower. The marks are cleared before any slot is read,
+    /// so a change that comes in between is seen again next time.
     pub(super) fn take_marked(&self, follower: Follower) -> impl Iterator<Item = Slot<'_>> {
-        let marks = self.changed[follower as usize].iter().enumerate();
-        marks.filter(|(_, bits)| bits.load(Relaxed) != 0).flat_map(move |(number, bits)| {
-            let rest = |&bits: &u64| Some(bits & (bits - 1)).filter(|&rest| rest != 0);
-            std::iter::successors(Some(bits.swap(0, SeqCst)).filter(|&bits| bits != 0), rest)
-                .map(move |bits| self.slot(number * 64 + bits.trailing_zeros() as usize))
-        })
+        let mut marked = Vec::new();
+        for (number, marks) in self.changed[follower as usize].iter().enumerate() {
+            let mut bits = if marks.load(Relaxed) == 0 { 0 } else { marks.swap(0, SeqCst) };
+            while bits != 0 {
+                marked.push(number * 64 + bits.trailing_zeros() as usize);
+                bits &= bits - 1;
+            }
+        }
+        // These reads do not wait for each other, so their cache misses overlap.
+        marked.iter().for_each(|&index| _ = (self.slot(index), self.notes[index].load(Relaxed)));
+        marked.into_iter().map(|index| self.slot(index))
     }
 }
 

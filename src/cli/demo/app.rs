@@ -77,8 +77,11 @@ impl State {
         }
         let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
         let client = forwarded::client(peer.ip(), headers, |hop| hop.is_loopback());
-        let sources =
-            Sources { client, server_name: None, http: Some(HttpSources { uri, headers, host }) };
+        let sources = Sources {
+            client,
+            server_name: None,
+            http: Some(HttpSources { uri, headers, host, body: &[] }),
+        };
         let user = key::find(&self.pool.key, &Algorithm::default(), sources);
         (user.map(|user| user.key().bytes().to_vec()).unwrap_or_default(), None)
     }

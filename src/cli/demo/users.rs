@@ -52,12 +52,12 @@ pub(super) fn carrying(chain: &[KeySource], user: &str) -> (String, Option<(Stri
                     header("cookie", format!("{}={user}", &*cookie.name))
                 }
                 KeySource::Host => header("host", user.into()),
-                KeySource::Query(name) => Some((format!("/?{name}={user}"), None)),
+                KeySource::Query(source) => Some((format!("/?{}={user}", source.name), None)),
                 KeySource::Path => Some((format!("/{user}"), None)),
                 KeySource::PathSegment(number) => {
                     Some((format!("/{user}").repeat(number.get().into()), None))
                 }
-                KeySource::ClientIp | KeySource::Sni => None,
+                KeySource::ClientIp | KeySource::Sni | KeySource::Json(_) => None,
             }
         });
     carried.unwrap_or(("/".into(), None))

@@ -12,8 +12,17 @@ use super::tree::{Entry, Node, Trail, Value};
 use crate::config::error::{Problem, suggest};
 
 /// Types that may be written as just the value of their first field.
-pub(crate) const SHORT_FORMS: [&str; 7] =
-    ["Admin", "Backend", "CookieSource", "HeaderSource", "IssuedCookie", "Listener", "ProbeTls"];
+pub(crate) const SHORT_FORMS: [&str; 9] = [
+    "JsonSource",
+    "QuerySource",
+    "Admin",
+    "Backend",
+    "CookieSource",
+    "HeaderSource",
+    "IssuedCookie",
+    "Listener",
+    "ProbeTls",
+];
 
 pub(crate) fn typed<T: DeserializeOwned>(root: &Node, env: Env<'_>) -> Result<T, Problem> {
     Reader { node: root, trail: Trail::Root, env }.read(std::marker::PhantomData)

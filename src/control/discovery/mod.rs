@@ -74,6 +74,10 @@ impl Discovery {
     pub(super) fn commit(&mut self, next: Self) {
         *self = next;
         self.dns.commit();
+    }
+
+    /// Call once the members are in service.
+    pub(super) fn report(&mut self) {
         self.kubernetes.report();
     }
 

@@ -155,6 +155,7 @@ impl<O: Observer> Service<O> {
         probe::newcomers(&next, &previous).await;
 
         let next = self.swap(next, &previous);
+        self.discovery.report();
         self.store_links.start_new(&self.admin_state.snapshot).await;
         next.refresh_tls();
         Installed { previous, next, entrances }

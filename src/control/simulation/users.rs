@@ -127,7 +127,7 @@ impl User {
     pub(super) fn visit(&mut self, visit: Visit, scene: &Scene<'_>) -> Option<MoveReason> {
         let ((number, replica), now, worker) = (scene.replica, scene.now, WorkerId(0));
         let (pool, fields, uri) = (replica.pool(), self.fields(), Uri::from_static("/"));
-        let http = Some(HttpSources { uri: &uri, headers: &fields, host: "" });
+        let http = Some(HttpSources { uri: &uri, headers: &fields, host: "", body: &[] });
         let sources = Sources { client: Ipv4Addr::LOCALHOST.into(), server_name: None, http };
         let found = key::find(&pool.settings.key, pool.placement.algorithm(), sources);
         let found = found.filter(|_| self.client != Client::Learned || self.token.is_some());

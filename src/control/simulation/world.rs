@@ -222,7 +222,7 @@ impl World {
     pub(super) fn peek(&self, user: &User, replica: usize) -> Option<usize> {
         let (pool, fields, uri) =
             (self.replicas[replica].pool(), user.fields(), http::Uri::from_static("/"));
-        let http = Some(HttpSources { uri: &uri, headers: &fields, host: "" });
+        let http = Some(HttpSources { uri: &uri, headers: &fields, host: "", body: &[] });
         let sources = Sources { client: Ipv4Addr::LOCALHOST.into(), server_name: None, http };
         let found = key::find(&pool.settings.key, pool.placement.algorithm(), sources)?;
         pool.peek(&found, self.now()).map(server_of)

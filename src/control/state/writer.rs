@@ -18,9 +18,9 @@ use crate::proxy::Snapshot;
 
 /// The keys are counted when the file reaches this multiple of what they last needed, so that it
 /// stays within twice.
-const GROWTH: f64 = 1.8;
+const GROWTH: f64 = 1.9;
 /// It is written anew if a count finds it above this multiple.
-const WORTHWHILE: f64 = 1.6;
+const WORTHWHILE: f64 = 1.75;
 const LEAST_LIMIT: u64 = 4096;
 /// How much of a new file is written between two appends.
 const PIECE_BYTES: usize = 8 << 20;

@@ -43,9 +43,7 @@ impl Mirror {
             self.follow_streams(table, entry, now);
         }
 
-        let find = |(serial, id): BackendRef| {
-            snapshot.pools.iter().find(|pool| pool.state.serial == serial)?.backend(id)
-        };
+        let find = |(serial, id): BackendRef| snapshot.pool_with_serial(serial)?.backend(id);
         let found: Vec<_> = report.in_flight.iter().map(|&(it, count)| (find(it), count)).collect();
         let counts = found.iter().filter_map(|&(backend, count)| {
             Some((backend?.state.inherited_in_flight.clone(), count))

@@ -77,7 +77,7 @@ impl Affinity {
         }
     }
 
-    fn remember(&self, pool: &Pool, backend: BackendId, at: Time) {
+    pub(super) fn remember(&self, pool: &Pool, backend: BackendId, at: Time) {
         let mut recent = self.state().recent.borrow_mut();
         recent.retain(|recent| recent.pool != identity(pool));
         recent.push(Recent { pool: identity(pool), backend, at });

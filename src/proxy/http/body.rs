@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 
 use super::bulk::BulkTransfer;
+use super::learning::LearningBody;
 use super::streaming::StreamingBody;
 use crate::proxy::context::RequestStats;
 use crate::proxy::failure::Failure;
@@ -19,6 +20,8 @@ pub(super) enum ResponseBody {
     Full(Bytes),
     /// It is pulled from the backend as the client reads.
     Streaming(StreamingBody),
+    /// The same, and it is searched for an id.
+    Learning(Box<LearningBody>),
     /// hyper sends `start` and never sees an end, because the socket is then taken from it.
     Bulk { start: Bytes, rest: Option<Box<BulkTransfer>> },
     /// There is none. The socket is taken from hyper for a tunnel.
@@ -52,7 +55,7 @@ impl ResponseBody {
     #[inline]
     pub(super) fn split_takeover(&mut self) -> Option<Takeover> {
         match self {
-            Self::Full(_) | Self::Streaming(_) => None,
+            Self::Full(_) | Self::Streaming(_) | Self::Learning(_) => None,
             Self::Bulk { rest, .. } => rest.take().map(Takeover::Bulk),
             Self::Upgrade(upgrade) => upgrade.take().map(Takeover::Upgrade),
         }
@@ -72,6 +75,7 @@ impl Body for ResponseBody {
             Self::Full(_) | Self::Upgrade(_) => Poll::Ready(None),
             Self::Bulk { .. } => Poll::Pending,
             Self::Streaming(body) => body.poll_frame(cx),
+            Self::Learning(body) => body.poll_frame(cx),
         }
     }
 
@@ -80,6 +84,7 @@ impl Body for ResponseBody {
         match self {
             Self::Full(bytes) => bytes.is_empty(),
             Self::Streaming(body) => body.is_complete(),
+            Self::Learning(body) => body.is_complete(),
             Self::Bulk { .. } => false,
             Self::Upgrade(_) => true,
         }
@@ -91,7 +96,7 @@ impl Body for ResponseBody {
         match self {
             Self::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Upgrade(_) => SizeHint::with_exact(0),
-            Self::Streaming(_) | Self::Bulk { .. } => SizeHint::default(),
+            Self::Streaming(_) | Self::Learning(_) | Self::Bulk { .. } => SizeHint::default(),
         }
     }
 }

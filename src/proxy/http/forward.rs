@@ -68,9 +68,9 @@ pub(super) async fn in_order(
     selection: &mut Selection<'_>,
     worker: &Worker,
     stats: &mut RequestStats,
+    mut now: Time,
 ) -> Result<UpstreamResponse, Failure> {
-    let settings = &*pool.settings;
-    let (mut now, mut closed_early) = (stats.started, Vec::new());
+    let (settings, mut closed_early) = (&*pool.settings, Vec::new());
     let blame = |(backend, attempt): &(Arc<Backend>, Attempt), now| {
         backend.note_fault((Fault::NoResponse, Failure::Closed), *attempt, settings, now)
     };

@@ -14,6 +14,7 @@ pub(crate) mod escape;
 mod forward;
 mod http1;
 mod http2;
+mod learning;
 mod local;
 mod monitor;
 mod replicate;

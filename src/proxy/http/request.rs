@@ -1,5 +1,6 @@
 //! The way of one request: check it, route it, select a backend, forward it, and respond.
 
+use std::cell::OnceCell;
 use std::future::poll_fn;
 use std::hash::BuildHasher;
 use std::task::Poll;
@@ -17,12 +18,14 @@ use super::connection::{Connection, OpenRequest};
 use super::context::RequestContext;
 use super::forward::{self, UpstreamRequest};
 use super::{local, replicate, response};
+use crate::balance::Pool;
+use crate::clock::Time;
 use crate::config::{self, BackendProtocol};
 use crate::proxy::failure::Failure;
 use crate::proxy::message::fields::Hop;
 use crate::proxy::message::target::{self, INVALID_HOST};
 use crate::proxy::message::{RequestHead, Upload, fields, upgrade};
-use crate::proxy::routing::ClientError;
+use crate::proxy::routing::{ClientError, Listener, Snapshot};
 use crate::proxy::upstream::Sharing;
 
 /// How much of a body is buffered for another try. An HTTP/2 backend can refuse a request after a
@@ -66,15 +69,32 @@ pub(super) async fn handle(
         return response::local(context, redirect);
     }
     let pool = listener.route(host, head.uri.path()).ok_or(Failure::NoRoute);
-    let pool = &snapshot.pools[or_respond!(pool.inspect_err(rejected))];
+    let (mut listener, mut pool) =
+        (listener, &snapshot.pools[or_respond!(pool.inspect_err(rejected))]);
+
+    let mut upload = upload_of(&head, body, &pool.settings);
+    let (mut json, mut now, later_snapshot) = (None, context.stats.started, OnceCell::new());
+    if pool.reads_json && !upload.is_empty() {
+        let read = Box::pin(choice::read_body(pool, (&head, host), &mut upload, connection)).await;
+        json = Some(or_respond!(read.inspect_err(|&it| context.stats.refuse(
+            pool,
+            connection.worker.id,
+            it
+        ))));
+        // The pool may have changed while the body came.
+        let snapshot = later_snapshot.get_or_init(|| connection.worker.snapshot());
+        (listener, pool) = or_respond!(route_again(snapshot, connection, host, head.uri.path()));
+        now = Time::now();
+    }
     connection.write_timeout.set(*pool.settings.timeouts.idle);
 
     // The subject can be the key.
     hop.set_subject(&mut head.headers);
-    let client = (connection, &mut context.stats);
-    let mut choice = or_respond!(choice::choose(pool, (listener, &hop), &head, host, client).await);
+    let (parts, client) =
+        ((&head, host, json.as_deref().unwrap_or_default()), (connection, &mut context.stats));
+    let mut choice = or_respond!(choice::choose(pool, (listener, &hop), parts, client, now).await);
+    drop(json);
 
-    let mut upload = upload_of(&head, body, &pool.settings);
     if upload.length().is_none() && !upload.is_withheld() {
         let fetched = Box::pin(prefetch(&mut upload, &head.method)).await;
         or_respond!(fetched.inspect_err(|&it| context.stats.refuse(
@@ -92,7 +112,8 @@ pub(super) async fn handle(
             None,
         )
     } else {
-        let result = forward::in_order(pool, &request, &mut upload, selection, worker, stats).await;
+        let result =
+            forward::in_order(pool, &request, &mut upload, selection, worker, stats, now).await;
         (result, Some(&request.head.headers))
     };
     context.has_unread_body = upload.is_unfinished();
@@ -102,7 +123,21 @@ pub(super) async fn handle(
     if let Some(ids_stored) = ids_stored {
         ids_stored.await;
     }
+    if pool.learns_from_bodies && !choice.brought_key {
+        return Box::pin(response::learn_and_relay(context, upstream, upload, (pool, &choice)))
+            .await;
+    }
     response::relay(context, upstream, upload, (pool, &choice))
+}
+
+fn route_again<'a>(
+    snapshot: &'a Snapshot,
+    connection: &Connection,
+    host: &str,
+    path: &str,
+) -> Result<(&'a Listener, &'a Pool), Failure> {
+    let listener = snapshot.listener(&connection.drain.listener).ok_or(Failure::Removed)?;
+    Ok((listener, &snapshot.pools[listener.route(host, path).ok_or(Failure::NoRoute)?]))
 }
 
 fn reject(connection: &Connection, failure: Failure) {

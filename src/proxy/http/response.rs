@@ -12,6 +12,7 @@ use super::bulk::BulkTransfer;
 use super::choice::Choice;
 use super::context::{RequestContext, UploadFate};
 use super::forward::UpstreamResponse;
+use super::learning::{Learner, LearningBody};
 use super::monitor::CloseMode;
 use super::streaming::StreamingBody;
 use super::transfer::Transfer;
@@ -58,16 +59,53 @@ pub(super) fn edit_head(
 #[inline]
 pub(super) fn relay(
     mut context: RequestContext,
-    UpstreamResponse { mut head, mut exchange, connections }: UpstreamResponse,
-    mut upload: Upload,
+    mut response: UpstreamResponse,
+    upload: Upload,
     (pool, choice): (&Pool, &Choice<'_>),
 ) -> Response<ResponseBody> {
-    let timeouts = pool.settings.timeouts;
-    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+    if response.head.status == StatusCode::SWITCHING_PROTOCOLS {
         context.stats.hold(&choice.selection, HoldKind::Tunnel);
-        return switch_protocols(context, head, exchange, *timeouts.idle);
+        return switch_protocols(
+            context,
+            response.head,
+            response.exchange,
+            *pool.settings.timeouts.idle,
+        );
     }
-    let whole_body = exchange.take_whole_body();
+    let whole_body = response.exchange.take_whole_body();
+    relay_body(context, (response, whole_body), upload, (pool, choice), None)
+}
+
+/// The same, for a response whose body may issue an id.
+pub(super) async fn learn_and_relay(
+    context: RequestContext,
+    mut response: UpstreamResponse,
+    upload: Upload,
+    (pool, choice): (&Pool, &Choice<'_>),
+) -> Response<ResponseBody> {
+    let has_body = response.head.status != StatusCode::SWITCHING_PROTOCOLS && !context.is_head;
+    let Some(mut learner) = has_body.then(|| Learner::of(&response, pool, &context)).flatten()
+    else {
+        return relay(context, response, upload, (pool, choice));
+    };
+    let whole_body = response.exchange.take_whole_body();
+    if let Some(ids_stored) = whole_body.as_ref().and_then(|body| learner.feed(body, true)) {
+        ids_stored.await;
+    }
+    relay_body(context, (response, whole_body), upload, (pool, choice), Some(learner))
+}
+
+/// `learner` searches a body that has yet to come.
+#[inline]
+fn relay_body(
+    mut context: RequestContext,
+    (response, whole_body): (UpstreamResponse, Option<Bytes>),
+    mut upload: Upload,
+    (pool, choice): (&Pool, &Choice<'_>),
+    learner: Option<Learner>,
+) -> Response<ResponseBody> {
+    let (UpstreamResponse { mut head, exchange, connections }, timeouts) =
+        (response, pool.settings.timeouts);
     if context.has_unread_body || exchange.is_sending() {
         decide_upload_fate(&mut context, head.status, &exchange, &upload);
     }
@@ -96,7 +134,14 @@ pub(super) fn relay(
         announce_close(&mut head, context.version);
         context.connection.close_with(CloseMode::EndOfBody);
     }
-    Response::from_parts(head, streaming_or_bulk(transfer, context))
+    let body = match learner {
+        Some(learner) => ResponseBody::Learning(LearningBody::new(
+            StreamingBody::new(transfer, context),
+            learner,
+        )),
+        None => streaming_or_bulk(transfer, context),
+    };
+    Response::from_parts(head, body)
 }
 
 /// For a response that has overtaken its request. The end of a gRPC response is the end of the call.

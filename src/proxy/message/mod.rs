@@ -1,5 +1,6 @@
 //! The parts of an HTTP message, as both the client's side and the backend's side need them.
 
+mod budget;
 pub(super) mod fields;
 mod head;
 mod replay;
@@ -14,7 +15,7 @@ use bytes::Bytes;
 use http_body::Frame;
 
 pub(super) use head::{Forwarded, RequestHead, empty_map};
-pub(super) use upload::Upload;
+pub(super) use upload::{ReadAhead, Upload};
 
 use super::failure::Failure;
 

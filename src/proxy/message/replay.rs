@@ -1,20 +1,13 @@
 //! The start of a request's body, kept so that a small one can be sent again.
 
-use std::cell::Cell;
-
 use bytes::Bytes;
 
-/// What all of one worker's buffers may hold together.
-const WORKER_BYTES: usize = 64 << 20;
-/// A buffer may always hold this much, so that large uploads cannot take retries from small ones.
-const ASSURED_BYTES: usize = 16 << 10;
-
-thread_local!(static IN_USE: Cell<usize> = const { Cell::new(0) });
+use super::budget::{Buffer, Purpose};
 
 #[derive(Default)]
 pub(super) enum ReplayBuffer {
     Filling {
-        copy: Charged,
+        copy: Buffer,
         room: usize,
     },
     Whole(Bytes),
@@ -23,40 +16,23 @@ pub(super) enum ReplayBuffer {
     Overflowed,
 }
 
-/// A copy, since a piece from hyper would keep the whole buffer that it was read into. Its capacity
-/// counts in [`IN_USE`].
-pub(super) struct Charged(Vec<u8>);
-
-impl Drop for Charged {
-    fn drop(&mut self) {
-        IN_USE.set(IN_USE.get() - self.0.capacity());
-    }
-}
-
 impl ReplayBuffer {
     pub(super) fn with_room(room: usize) -> Self {
-        Self::Filling { copy: Charged(Vec::new()), room }
+        Self::Filling { copy: Buffer::new(Purpose::Replay), room }
     }
 
     pub(super) fn add(&mut self, piece: &[u8]) {
-        let Self::Filling { copy: Charged(copy), room } = self else { return };
-        let (needed, others) = (copy.len() + piece.len(), IN_USE.get() - copy.capacity());
-        if needed > copy.capacity() {
-            let allowed = WORKER_BYTES.saturating_sub(others).max(ASSURED_BYTES).min(*room);
-            if needed > allowed {
-                *self = Self::Overflowed;
-                return;
-            }
-            copy.reserve_exact((2 * copy.capacity()).clamp(needed, allowed) - copy.len());
-            IN_USE.set(others + copy.capacity());
+        let Self::Filling { copy, room } = self else { return };
+        match copy.allowance(*room) {
+            allowance if copy.len() + piece.len() <= allowance => copy.extend(piece, allowance),
+            _ => *self = Self::Overflowed,
         }
-        copy.extend_from_slice(piece);
     }
 
     /// All that was added, if it was all kept.
     pub(super) fn contents(&self) -> Option<Bytes> {
         match self {
-            Self::Filling { copy, .. } => Some(Bytes::copy_from_slice(&copy.0)),
+            Self::Filling { copy, .. } => Some(Bytes::copy_from_slice(copy)),
             Self::Whole(bytes) => Some(bytes.clone()),
             Self::Overflowed => None,
         }
@@ -65,6 +41,7 @@ impl ReplayBuffer {
 
 #[cfg(test)]
 mod tests {
+    use super::super::budget::{ASSURED_BYTES, in_use};
     use super::*;
 
     fn holding(bytes: usize, room: usize) -> ReplayBuffer {
@@ -85,6 +62,6 @@ mod tests {
         assert_eq!(large.iter().filter_map(ReplayBuffer::contents).count(), 16);
         assert!(holding(ASSURED_BYTES, 4 << 20).contents().is_some());
         drop(large);
-        assert_eq!(IN_USE.get(), 0);
+        assert_eq!(in_use(Purpose::Replay), 0);
     }
 }

@@ -1,7 +1,9 @@
 //! A request's body on its way to a backend.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http::request::Parts;
@@ -9,6 +11,7 @@ use http::{HeaderMap, HeaderName, Version};
 use http_body::{Body, Frame};
 use hyper::body::Incoming;
 
+use super::budget::{Buffer, Purpose};
 use super::replay::ReplayBuffer;
 use super::{FramePoll, fields, trailers};
 use crate::proxy::failure::Failure;
@@ -35,6 +38,15 @@ struct State {
     trailers_sent: bool,
     /// Fields that this client may not send as trailers, beside those that none may.
     reserved: Vec<HeaderName>,
+}
+
+/// How far [`Upload::read_ahead`] has come.
+pub(crate) enum ReadAhead {
+    Whole(Bytes),
+    /// It is too large, or not what was looked for.
+    Unwanted,
+    /// Other uploads hold all the memory that there is for this.
+    NoMemory,
 }
 
 impl Upload {
@@ -120,6 +132,9 @@ impl Upload {
     /// Ready once it has any byte or the end. Call it only before the first try.
     pub(crate) fn poll_prefetch(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
         let Some(state) = &mut self.0 else { return Poll::Ready(Ok(())) };
+        if !state.in_hand.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
         let mut start = BytesMut::new();
         while start.len() <= SMALL_BYTES
             && let Poll::Ready(Some(piece)) = state.poll_source(cx)?
@@ -132,6 +147,43 @@ impl Upload {
             _ => state.in_hand = start.freeze(),
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Reads the body, while it is within `limit` and its start `is_wanted`. All that was read is
+    /// still sent. Call it only before the first try.
+    pub(crate) async fn read_ahead(
+        &mut self,
+        limit: usize,
+        is_wanted: impl Fn(&[u8]) -> bool,
+        pause: Duration,
+    ) -> Result<ReadAhead, Failure> {
+        let Some(state) =
+            self.0.as_mut().filter(|it| it.length.is_none_or(|it| it <= limit as u64))
+        else {
+            return Ok(ReadAhead::Unwanted);
+        };
+        let limit = state.length.map_or(limit, |length| length as usize);
+        let (mut replay, mut start) =
+            (std::mem::take(&mut state.replay), Buffer::new(Purpose::ReadAhead));
+        state.is_withheld = false;
+        while state.source.is_some() && is_wanted(&start) {
+            let next = tokio::time::timeout(pause, poll_fn(|cx| state.poll_source(cx))).await;
+            let piece = next.map_err(|_| Failure::UploadStalled)?.transpose()?.unwrap_or_default();
+            let allowance = start.allowance(limit);
+            start.extend(&piece, allowance);
+            if start.len() > allowance {
+                break;
+            }
+        }
+        state.in_hand = Bytes::from_owner(start);
+        if state.source.is_none() {
+            state.replay = ReplayBuffer::Whole(state.in_hand.clone());
+            return Ok(ReadAhead::Whole(state.in_hand.clone()));
+        }
+        replay.add(&state.in_hand);
+        state.replay = replay;
+        let was_wanted = state.in_hand.len() <= limit && is_wanted(&state.in_hand);
+        Ok(if was_wanted { ReadAhead::NoMemory } else { ReadAhead::Unwanted })
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::HeaderMap;
 use tokio::sync::oneshot;
 
-use crate::balance::key::{self, Found};
+use crate::balance::key::{self, Found, IdChange};
 use crate::balance::{Backend, BackendId, Pool, Request, Selection};
 use crate::clock::Time;
 use crate::config::MissingKey;
@@ -28,7 +28,7 @@ pub(crate) async fn backend<'a>(
     mut now: Time,
 ) -> Result<Selection<'a>, Failure> {
     let mut request = match key {
-        Some(key) => pool.request(key),
+        Some(key) => pool.request(key).preferring(preferred),
         None if pool.settings.missing_key == MissingKey::Reject => return Err(Failure::MissingKey),
         None => Request::Keyless(preferred),
     };
@@ -70,6 +70,19 @@ pub(crate) fn learn(
         }
     }
     (!claims.is_empty()).then(|| Box::pin(wait_for(claims.into_iter(), LEARN_TIMEOUT)))
+}
+
+/// The same for ids from a response's body.
+pub(crate) fn learn_ids(
+    pool: &Pool,
+    ids: &[Vec<u8>],
+    issuer: &Backend,
+    worker: WorkerId,
+) -> Option<impl Future<Output = ()> + use<>> {
+    let change = IdChange { issued: ids.iter().map(|id| (&**id, false)).collect(), replaced: None };
+    let mut claims = pool.learn(&change, issuer.state.id, worker, Time::now());
+    claims.extend(pool.exchange(None));
+    (!claims.is_empty()).then(|| wait_for(claims.into_iter(), LEARN_TIMEOUT))
 }
 
 async fn wait_for(claims: impl Iterator<Item = oneshot::Receiver<()>>, timeout: Duration) {

@@ -56,6 +56,11 @@ impl Snapshot {
         self.pools.iter().flat_map(move |pool| pool.bindings.tables(now).map(move |it| (pool, it)))
     }
 
+    /// Finds a pool whatever its name has become.
+    pub(crate) fn pool_with_serial(&self, serial: u64) -> Option<&Pool> {
+        self.pools.iter().find(|pool| pool.state.serial == serial)
+    }
+
     pub(crate) fn pool(&self, name: &str) -> Option<&Pool> {
         self.pool_index(name).map(|index| &self.pools[index])
     }

@@ -1,12 +1,18 @@
-// Users who keep their sessions for as long as this runs. Usage: users.js browser|mcp ADDRESS...
+// Users who keep their sessions for as long as this runs.
+// Usage: users.js browser|mcp|sse|socketio ADDRESS...
 //
 // Each line of input is a number of users. That many join, and then every user makes one visit.
 // The answer is a line of JSON with, for each user, the instance that served it or what broke.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { Agent } from "node:http";
+import { connect } from "node:net";
 import { createInterface } from "node:readline";
 import { Client } from "@modelcontextprotocol/sdk/client/index.js";
+import { SSEClientTransport } from "@modelcontextprotocol/sdk/client/sse.js";
 import { StreamableHTTPClientTransport } from "@modelcontextprotocol/sdk/client/streamableHttp.js";
+import { io } from "socket.io-client";
 
 const [kind, ...addresses] = process.argv.slice(2);
 
@@ -14,7 +20,8 @@ const [kind, ...addresses] = process.argv.slice(2);
 function alternating(turn) {
   return (url, options) => {
     const address = addresses[turn++ % addresses.length];
-    return fetch(`http://${address}${new URL(url, "http://site.test").pathname}`, options);
+    const { pathname, search } = new URL(url, "http://site.test");
+    return fetch(`http://${address}${pathname}${search}`, options);
   };
 }
 
@@ -47,8 +54,8 @@ async function mcp(user, send) {
   const errors = [];
   // A stream that a restart of the proxy has cut is opened again, which is no refusal.
   client.onerror = (error) => /disconnected|fetch failed|reconnection/.test(error.message) || errors.push(error);
-  const url = new URL(`http://${addresses[0]}/mcp`);
-  await client.connect(new StreamableHTTPClientTransport(url, { fetch: send }));
+  const Transport = kind === "sse" ? SSEClientTransport : StreamableHTTPClientTransport;
+  await client.connect(new Transport(new URL(`http://${addresses[0]}/${kind}`), { fetch: send }));
   async function visit() {
     const { content } = await client.callTool({ name: "visit" });
     assert.ifError(errors[0]);
@@ -57,10 +64,26 @@ async function mcp(user, send) {
   return { first: await visit(), visit };
 }
 
+/** Starts by polling, and upgrades to a WebSocket. Each connection goes to the next of the addresses. */
+async function socketio(user) {
+  let turn = 0;
+  const agent = new Agent();
+  agent.createConnection = () => {
+    const [host, port] = addresses[turn++ % addresses.length].split(":");
+    return connect(Number(port), host);
+  };
+  const socket = io(`http://${addresses[0]}`, { agent, auth: { user }, forceNew: true, reconnection: false });
+  const refused = new Promise((resolve, reject) => socket.on("connect_error", reject).on("disconnect", (reason) => reject(new Error(reason))));
+  const upgraded = once(socket.io.engine, "upgrade", { signal: AbortSignal.timeout(10000) });
+  const visit = () => Promise.race([refused, socket.timeout(10000).emitWithAck("visit")]);
+  const [first] = await Promise.all([visit(), Promise.race([refused, upgraded])]);
+  return { first, visit };
+}
+
 /** Yields the instance that served each visit. It throws once the app has lost count of them. */
 async function* visitsOf(number) {
   const user = `user-${number}`;
-  const { first, visit } = await { browser, mcp }[kind](user, alternating(number));
+  const { first, visit } = await { browser, mcp, sse: mcp, socketio }[kind](user, alternating(number));
   for (let visits = 1; ; visits++) {
     const seen = visits === 1 ? first : await visit();
     assert.deepEqual(seen, { instance: first.instance, user, visits });

@@ -5,6 +5,7 @@ mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -27,6 +28,8 @@ const SKEW: Duration = Duration::from_millis(200);
 const SKEW_AFTER_OUTAGE: Duration = RETRY_DELAY.saturating_mul(3);
 /// A Service that is deleted and made again keeps its pods, but addresses must not go stale for ever.
 const MISSING_GRACE: Duration = Duration::from_secs(30);
+/// An API server that has just started refuses everybody for a moment.
+const LASTING_REFUSALS: u32 = 3;
 
 /// The last good pods of each line, as they pass to the next process.
 pub(super) type SavedPods = BTreeMap<String, Vec<Pod>>;
@@ -48,6 +51,8 @@ struct Line {
     pods: Vec<Pod>,
     problem: Option<String>,
     logged: Option<String>,
+    /// It has no pods only because the API server has been away since the start.
+    is_awaited: bool,
     /// Set while the Service or its port is missing and the line still has pods.
     expires_at: Option<Instant>,
 }
@@ -130,10 +135,11 @@ impl Kubernetes {
                 () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
                     self.batch = None;
                     let has_changed = self.update();
-                    self.report();
+                    // A change is reported when it is in service.
                     if has_changed {
                         return;
                     }
+                    self.report();
                 }
             }
         }
@@ -170,13 +176,17 @@ impl Kubernetes {
             let known = by_pool.entry(pool.clone()).or_default();
             *known = known.take().or(problem.map(|cause| format!("{name}: {cause}")));
         }
-        self.status.store(by_pool.into());
+        self.status.problems.store(by_pool.into());
+        self.status.has_started.fetch_or(!self.lines.values().any(|line| line.is_awaited), Relaxed);
     }
 }
 
 impl Line {
     /// Returns whether its pods changed.
     fn update(&mut self, name: &ServicePort, observed: &Observed, now: Instant) -> bool {
+        self.is_awaited = observed.slices.is_none()
+            && self.pods.is_empty()
+            && observed.refusals < LASTING_REFUSALS;
         let Some(slices) = &observed.slices else {
             self.problem =
                 observed.problem.clone().or(Some("the API server has not answered yet".into()));

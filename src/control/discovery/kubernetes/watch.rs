@@ -34,6 +34,8 @@ pub(super) struct Observed {
     pub namespace: String,
     /// Why the slices may be out of date.
     pub problem: Option<String>,
+    /// Tries in a row that lacked credentials or rights.
+    pub refusals: u32,
     /// When the watch last came back from a problem.
     pub recovered_at: Option<Instant>,
 }
@@ -73,7 +75,8 @@ struct SliceList {
 
 enum Interruption {
     Api(kube::Error),
-    Other(String),
+    Credentials(String),
+    Silent,
 }
 
 impl From<kube::Error> for Interruption {
@@ -86,8 +89,16 @@ impl Watcher {
     async fn run(self) {
         loop {
             let Err(interruption) = self.follow().await;
+            let is_refusal = match &interruption {
+                Interruption::Api(kube::Error::Api(status)) => matches!(status.code, 401 | 403),
+                other => matches!(other, Interruption::Credentials(_)),
+            };
             let problem = self.explain(interruption);
-            self.publish(|observed| observed.problem = Some(problem));
+            self.publish(|observed| {
+                observed.problem = Some(problem);
+                observed.refusals =
+                    if is_refusal { observed.refusals.saturating_add(1) } else { 0 };
+            });
             sleep(RETRY_DELAY).await;
         }
     }
@@ -99,14 +110,14 @@ impl Watcher {
 
     /// The credentials are read anew for each try, since they may have been renewed.
     async fn follow(&self) -> Result<Infallible, Interruption> {
-        let client = connect().await.map_err(Interruption::Other)?;
+        let client = connect().await.map_err(Interruption::Credentials)?;
         let namespace = self.service.namespace.as_deref().unwrap_or(client.default_namespace());
         self.sender.send_modify(|observed| observed.namespace = namespace.into());
         let slices = Request::new(format!(
             "/apis/discovery.k8s.io/v1/namespaces/{namespace}/endpointslices"
         ));
         let label = format!("kubernetes.io/service-name={}", self.service.name);
-        let silent = |_| Interruption::Other("the API server does not answer".into());
+        let silent = |_| Interruption::Silent;
         loop {
             let request = slices
                 .list(&ListParams::default().labels(&label))
@@ -185,7 +196,8 @@ impl Watcher {
             Interruption::Api(error) => {
                 format!("cannot ask the API server: {}", root_cause(&error))
             }
-            Interruption::Other(problem) => problem,
+            Interruption::Credentials(problem) => problem,
+            Interruption::Silent => "the API server does not answer".into(),
         }
     }
 }

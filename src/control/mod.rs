@@ -41,6 +41,8 @@ pub(crate) enum Error {
     Tls(#[from] crate::tls::Error),
     #[error("pool {0:?}: {1}")]
     Placement(String, placement::Error),
+    #[error("pool {0:?} would lose all of its backends: {1}")]
+    Emptied(String, String),
     #[error("cannot listen on {0}: {1}")]
     Listen(config::ListenAddress, io::Error),
     #[error("cannot listen on {0}: {1}; this is the admin listener, so set admin.address")]

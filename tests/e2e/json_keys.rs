@@ -42,6 +42,8 @@ fn the_field_is_the_key_with_a_length_in_chunks_after_expect_and_over_http2() {
         for response in [
             wire.ask(&body),
             wire.upload("POST /", "", &body),
+            wire.upload("POST /", "Content-Type: application/json-rpc", &body),
+            wire.upload("POST /", "Content-Type: application/x-amz-json-1.1", &body),
             wire.ask(chunked(&body, 7001)),
             over_http2,
         ] {

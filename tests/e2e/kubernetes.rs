@@ -100,6 +100,23 @@ fn while_the_api_server_is_away_the_last_pods_stand_through_a_reload_a_crash_and
 }
 
 #[test]
+fn an_edit_that_would_leave_no_pod_is_refused_and_a_service_without_pods_is_logged() {
+    let apps = apps::<1>();
+    let api = cluster(&apps);
+    let proxy = api.proxy(setup("web:http"));
+    assert_has(
+        proxy.save(setup("web:htp")),
+        "would lose all of its backends: web:htp: the Service has no port",
+    );
+    api.app.stop();
+    assert_has(proxy.save(setup("shop/web:http")), "cannot ask the API server");
+    assert_eq!(proxy.visit("u").app(), "a");
+    api.app.start();
+    api.set_pod("web-a", &apps[0], "gone");
+    proxy.line("the Service has no pods");
+}
+
+#[test]
 fn a_watch_that_has_gone_silent_is_given_up() {
     let apps = apps::<1>();
     let api = cluster(&apps);

@@ -10,6 +10,17 @@ use serde_json::value::RawValue;
 
 const MAX_DEPTH: usize = 128;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+/// How their names end.
+const DOCUMENT_TYPES: [&str; 8] = [
+    "/json",
+    "+json",
+    "/x-json",
+    "/json-rpc",
+    "/x-amz-json-1.0",
+    "/x-amz-json-1.1",
+    "text/plain",
+    "/x-www-form-urlencoded",
+];
 
 /// Whether a body with these fields may be one JSON document. Browsers and curl send it under
 /// their default types. A stream of documents is left out, since its client may wait for answers.
@@ -19,8 +30,7 @@ pub(crate) fn may_be_announced_by(headers: &HeaderMap) -> bool {
     let ends_with = |end: &str| {
         kind[kind.len().saturating_sub(end.len())..].eq_ignore_ascii_case(end.as_bytes())
     };
-    let is_document =
-        ["/json", "+json", "text/plain", "/x-www-form-urlencoded"].into_iter().any(ends_with);
+    let is_document = DOCUMENT_TYPES.into_iter().any(ends_with);
     (kind.is_empty() || is_document && !ends_with("stream+json") && !ends_with("grpc+json"))
         && headers
             .get(CONTENT_ENCODING)

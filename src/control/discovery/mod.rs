@@ -70,6 +70,15 @@ impl Discovery {
         Self { dns, kubernetes }
     }
 
+    /// If `pool` would be left with no backend because of a new `kubernetes` line: what is wrong with that.
+    pub(super) fn why_empty(&self, pool: &config::Pool, previous: &Self) -> Option<String> {
+        let problem = pool.backends.iter().find_map(|line| match &line.source {
+            Source::Kubernetes(name) => self.kubernetes.problem_of_new(name, &previous.kubernetes),
+            _ => None,
+        });
+        problem.filter(|_| self.members(pool).is_empty())
+    }
+
     /// Puts `next` into service, and reports what it found while it was prepared.
     pub(super) fn commit(&mut self, next: Self) {
         *self = next;

@@ -86,6 +86,14 @@ impl<O: Observer> Service<O> {
     pub(super) async fn prepare_config(&self, config: Arc<Config>) -> Result<Prepared, Error> {
         self.check_state_folder(&config).await?;
         let discovery = self.discovery.prepare(&config).await;
+        let in_service = self.admin_state.snapshot.load_full();
+        for (name, pool) in &config.pools {
+            let has_backends = in_service.pool(name).is_some_and(|it| !it.backends.is_empty());
+            if let Some(cause) = discovery.why_empty(pool, &self.discovery).filter(|_| has_backends)
+            {
+                return Err(Error::Emptied(name.clone(), cause));
+            }
+        }
         self.prepare(config, Some(discovery)).await
     }
 

@@ -37,15 +37,10 @@ impl MasterFinder {
         self.last =
             named.iter().max_by_key(votes).map(|&master| master.clone()).or(self.last.take());
         self.last.clone().ok_or_else(|| {
-            match answers.into_iter().collect::<RedisResult<Vec<_>>>() {
-                Ok(_) => Interruption::Unusable(format!(
-                    "no Sentinel knows a master {:?}",
-                    sentinels.master
-                )),
-                Err(error) => {
-                    Interruption::Unusable(format!("no Sentinel names the master: {error}"))
-                }
-            }
+            Interruption::Unusable(match answers.iter().max_by_key(|answer| answer.is_ok()) {
+                Some(Err(error)) => format!("no Sentinel names the master: {error}"),
+                _ => format!("no Sentinel knows a master {:?}", sentinels.master),
+            })
         })
     }
 

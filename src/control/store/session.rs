@@ -137,7 +137,12 @@ impl<E: Environment> Session<E> {
             if let (Some(Arg::Simple(name)), Some(Value::ServerError(error))) =
                 (command.args_iter().next(), reply)
             {
-                let cause = format!("{} {}", error.code(), error.details().unwrap_or_default());
+                let hint = match error.code() {
+                    "MOVED" => "; a Cluster needs a redis+cluster:// URL",
+                    _ => "",
+                };
+                let cause =
+                    format!("{} {}{hint}", error.code(), error.details().unwrap_or_default());
                 return Err(Interruption::Refused(String::from_utf8_lossy(name).into(), cause));
             }
         }

@@ -51,6 +51,7 @@ struct Line {
     pods: Vec<Pod>,
     problem: Option<String>,
     logged: Option<String>,
+    has_logged_empty: bool,
     /// It has no pods only because the API server has been away since the start.
     is_awaited: bool,
     /// Set while the Service or its port is missing and the line still has pods.
@@ -104,6 +105,12 @@ impl Kubernetes {
 
     pub(super) fn pods(&self, name: &ServicePort) -> &[Pod] {
         self.lines.get(name).map_or(&[], |line| &line.pods)
+    }
+
+    /// Why a line that `previous` lacks cannot be followed, if so.
+    pub(super) fn problem_of_new(&self, name: &ServicePort, previous: &Self) -> Option<String> {
+        let line = self.lines.get(name).filter(|_| !previous.lines.contains_key(name))?;
+        Some(format!("{name}: {}", line.problem.as_ref()?))
     }
 
     /// How much later than this replica another may hear of a change.
@@ -168,6 +175,12 @@ impl Kubernetes {
                     "cannot follow the Service; its last good pods stand"
                 ),
                 None => tracing::info!(service, pods, "following the Service again"),
+            }
+        }
+        for (name, line) in &mut self.lines {
+            let is_empty = line.pods.is_empty() && line.problem.is_none();
+            if !std::mem::replace(&mut line.has_logged_empty, is_empty) && is_empty {
+                tracing::warn!(service = %name, "the Service has no pods; check its selector");
             }
         }
         let mut by_pool: BTreeMap<String, Option<String>> = BTreeMap::new();

@@ -66,7 +66,8 @@ impl Conditions {
         match self.terminating == Some(true) {
             true if self.serving == Some(false) => PodState::Gone,
             true => PodState::Draining,
-            false if self.ready == Some(false) => PodState::Unready,
+            // With `publishNotReadyAddresses`, only `serving` says that a pod is not ready.
+            false if [self.ready, self.serving].contains(&Some(false)) => PodState::Unready,
             false => PodState::Ready,
         }
     }
@@ -219,7 +220,7 @@ mod tests {
                 &[
                     ("b", "2", "10.0.0.2", "0?1"),
                     ("c", "4", "10.0.0.9", "110"),
-                    ("d", "5", "10.0.0.4", "000"),
+                    ("d", "5", "10.0.0.4", "100"),
                 ],
             ),
             slice(http(80), &[("e", "6", "10.0.0.5", "001"), ("", "", "10.0.0.6", "110")]),

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Races Stickler against nginx, HAProxy and, if it is installed, Envoy. Linux, two cores or more.
+"""Races Stickler against nginx, HAProxy and, where installed, nginx 1.31, Envoy and Caddy. Linux, two cores or more.
 
 Each proxy has one worker on one core; the backend and the clients share another. Single runs vary
 a lot, so the proxies take turns within each of many short rounds, and each round gives one ratio.
@@ -8,6 +8,7 @@ a lot, so the proxies take turns within each of many short rounds, and each roun
 import argparse
 import resource
 import statistics
+import subprocess
 import sys
 import tempfile
 import threading
@@ -24,6 +25,8 @@ from rig.turns import Load
 
 Client = Callable[[Proxy, int], Load]
 Figures = dict[str, float]
+# They cost several times what the others do, so one round places them.
+DISTANT: tuple[Name, ...] = ("envoy", "caddy")
 
 
 @dataclass
@@ -32,7 +35,7 @@ class Race:
     ports: list[int]
     names: list[Name]
     rounds: int
-    seconds: int
+    seconds: float
     baseline: str | None = None
 
     @property
@@ -41,7 +44,7 @@ class Race:
 
     def report(self, title: str, rounds: list[Figures], note: str = "", digits: int = 2) -> None:
         """The first is measured, round by round, against the best of the rest."""
-        figures = {name: [each[name] for each in rounds] for name in rounds[0]}
+        figures = {name: [each[name] for each in rounds if name in each] for name in rounds[0]}
         medians = {name: statistics.median(values) for name, values in figures.items()}
         ours, *others = figures
         best = min(others, key=lambda name: medians[name])
@@ -52,17 +55,19 @@ class Race:
 
     @contextmanager
     def field(self, job: Job) -> Iterator[list[Proxy]]:
-        names = [name for name in self.names if not (job.reloads and name == "envoy")]
+        names = [name for name in self.names if proxies.can_do(name, job)]
         with ExitStack() as stack:
             yield [stack.enter_context(proxies.running(name, job, self.folder)) for name in names]
 
     def cpu_rounds(self, runners: dict[str, tuple[Proxy, Client]]) -> list[Figures]:
-        def one(seconds: int) -> Figures:
-            loads = [client(proxy, seconds) for proxy, client in runners.values()]
-            return dict(zip(runners, turns.cpu_us(loads, seconds)))
+        def one(names: list[str], each: float) -> Figures:
+            seconds = max(1, round(each * len(names)))
+            loads = [client(proxy, seconds) for proxy, client in map(runners.__getitem__, names)]
+            return dict(zip(names, turns.cpu_us(loads, seconds)))
 
-        one(len(runners))  # To warm up.
-        return [one(self.seconds * len(runners)) for _ in range(self.rounds)]
+        near = [name for name in runners if name not in DISTANT]
+        one(list(runners), 0.5)  # To warm up.
+        return [one(near if number else list(runners), self.seconds) for number in range(self.rounds)]
 
     def against_peers(self, title: str, job: Job, client: Client) -> None:
         with self.field(job) as field:
@@ -78,21 +83,48 @@ class Race:
 
     def learning(self, title: str) -> None:
         """No request has a cookie. The tables are filled first, so that each new id pushes one out."""
-        job, client = replace(self.job, cookie=True, sessions={"keep": True}), Wrk("/login")
-        programs: dict[Name, str | None] = {"stickler": None, "haproxy": None}
-        if nginx := proxies.sticky_nginx():
-            programs["nginx"] = nginx
-        else:
-            print(f"nginx is left out: {proxies.NO_STICKY_NGINX}", file=sys.stderr)
-        with ExitStack() as stack:
-            field = [stack.enter_context(proxies.running(name, job, self.folder, path)) for name, path in programs.items()]
+        client = Wrk("/login")
+        with self.field(replace(self.job, cookie=True)) as field:
             for proxy in field:
                 replace(client, keys=1_100_000).make_all_live(proxy)
                 load.require_learning(proxy)
             self.report(title, self.cpu_rounds({proxy.name: (proxy, client) for proxy in field}))
 
+    def sessions(self, title: str) -> None:
+        """Each request brings an id that its proxy has learned."""
+        with self.field(replace(self.job, cookie=True)) as field:
+            clients = {proxy.name: (proxy, Wrk(key_prefix="Cookie: ", key_file=load.log_in(proxy))) for proxy in field}
+            for proxy in field:
+                load.require_learning(proxy)
+            self.report(title, self.cpu_rounds(clients))
+
+    def grpc(self, title: str) -> None:
+        machine.require(["nghttpd"])
+        with load.grpc_backends(self.folder) as ports:
+            self.against_peers(title, Job(ports, "grpc"), load.calling)
+
+    def websockets(self, title: str) -> None:
+        port = machine.free_port()
+        with machine.serving(machine.LOAD_CORE, [*load.WEBSOCKETS, "serve", port], port, self.folder / "echo.log"):
+            self.against_peers(title, Job([port], "websocket"), load.messaging)
+
+    def failover(self, title: str) -> None:
+        """All the keys of one proxy belong to a backend that is down, and none of the other's do."""
+        down, keys = machine.free_port(), 2000
+        with ExitStack() as stack:
+            job = Job([down, *self.ports[1:]])
+            away, home = (stack.enter_context(proxies.running("stickler", job, self.folder)) for _ in range(2))
+            candidates = "".join(f"user-{number}\n" for number in range(keys * 1200))
+            owners = subprocess.run([proxies.binary(), "locate", "-c", away.file], input=candidates, capture_output=True, text=True, check=True)
+            runners: dict[str, tuple[Proxy, Client]] = {}
+            for name, proxy in (("owner down", away), ("at its owner", home)):
+                lines = [line for line in owners.stdout.splitlines() if line.endswith(f":{down}") == (proxy is away)]
+                proxy.file.with_suffix(".keys").write_text("".join(line.split()[0] + "\n" for line in lines[:keys]))
+                runners[name] = proxy, Wrk(keys=keys, key_prefix="X-User: ", key_file=proxy.file.with_suffix(".keys"))
+            self.report(title, self.cpu_rounds(runners))
+
     def json_keys(self, title: str, size: int) -> None:
-        with replace(self, names=["stickler", "haproxy"]).field(replace(self.job, json_key=True)) as field:
+        with self.field(replace(self.job, json_key=True)) as field:
             for proxy in field:
                 load.require_json_keys(proxy)
             self.report(title, self.cpu_rounds({proxy.name: (proxy, partial(load.posting_json, size)) for proxy in field}))
@@ -118,17 +150,19 @@ class Race:
             with proxies.running(name, replace(job, huge_pages=False), self.folder) as proxy:
                 return load.idle_kib(proxy, 4000)
 
-        self.report(title, [{name: turn(name) for name in self.names} for _ in range(3)])
+        names = [name for name in self.names if proxies.can_do(name, job)]
+        self.report(title, [{name: turn(name) for name in names} for _ in range(3)])
 
     def latency(self, title: str, job: Job) -> None:
-        with self.field(replace(job, reloads=False)) as field:
+        near = replace(self, names=["stickler", "nginx", "haproxy"])
+        with near.field(replace(job, reloads=False)) as field:
             rate = min(load.capacity(proxy) for proxy in field if proxy.name in ("nginx", "haproxy")) / 2
 
         def turn(proxy: Proxy) -> float:
             with proxy.server.only_now(), reloading(proxy, job):
-                return load.p99_ms(proxy, self.seconds + 2 * job.reloads, rate, 5 * job.reloads)
+                return load.p99_ms(proxy, max(1, round(self.seconds)) + 2 * job.reloads, rate, 5 * job.reloads)
 
-        with self.field(job) as field:
+        with near.field(job) as field:
             _warm_up, *rounds = [{proxy.name: turn(proxy) for proxy in field} for _ in range(1 + self.rounds)]
         self.report(f"{title}, at {rate:.0f} requests a second", rounds)
 
@@ -178,6 +212,15 @@ def rows(race: Race) -> dict[str, Callable[[], None]]:
         "bulk": cpu("TCP, bulk, µs per MiB", replace(tcp, bulk=True), Wrk("/64.bin", connections=4)),
         "tls": cpu("Small requests over TLS, µs each", replace(http, protocol="tls"), Wrk(scheme="https")),
         "http2": cpu("Small requests over HTTP/2, µs each", replace(http, protocol="http2"), load.h2load),
+        "medium": cpu("30 KB responses over HTTP/1.1, µs each", replace(http, medium=True), Wrk("/medium")),
+        "medium-http2": cpu("30 KB responses over HTTP/2, µs each", replace(http, protocol="http2", medium=True), partial(load.h2load, paths="medium/paths")),
+        "medium-tls": cpu("30 KB responses over TLS, µs each", replace(http, protocol="tls", medium=True), Wrk("/medium", scheme="https")),
+        "handshake": cpu("A full TLS handshake and a request, µs each", replace(http, protocol="tls"), partial(load.handshaking, False)),
+        "resumed": cpu("A resumed TLS handshake and a request, µs each", replace(http, protocol="tls"), partial(load.handshaking, True)),
+        "grpc": lambda: race.grpc("gRPC calls to HTTP/2 backends, µs each"),
+        "websocket": lambda: race.websockets("WebSocket messages, µs each way and back"),
+        "sessions": lambda: race.sessions("Every request brings a learned id, µs each"),
+        "failover": lambda: race.failover("A key whose owner is down, among 1,000 backends, µs per request"),
         "many": cpu("Small requests to 1,000 backends, µs each", many, Wrk()),
         "learn": lambda: race.learning("Every response sets a new id, µs each"),
         "json": lambda: race.json_keys("The key in 1 KiB of JSON, µs each", 1 << 10),
@@ -198,8 +241,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=", ".join(rows(Race(Path(), [], [], 0, 0))) + " (default: all)")
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--seconds", type=int, default=1, help="for each proxy in a round")
-    parser.add_argument("--no-envoy", action="store_true")
+    parser.add_argument("--seconds", type=float, default=1, help="for each proxy in a round")
+    parser.add_argument("--no-envoy", action="store_true", help="leave out Envoy and Caddy")
     parser.add_argument("--baseline", metavar="PATH", help="another Stickler binary, for the row `baseline`")
     options = parser.parse_args()
     if "baseline" in options.rows and not options.baseline:
@@ -210,9 +253,9 @@ def main() -> None:
     proxies.binary()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
-    names: list[Name] = ["stickler", "nginx", "haproxy"]
-    if machine.find("envoy") and not options.no_envoy:
-        names.append("envoy")
+    names: list[Name] = ["stickler", "nginx", "nginx-1.31", "haproxy", *DISTANT * (not options.no_envoy)]
+    if not proxies.sticky_nginx():
+        print(f"nginx 1.31 is left out: {proxies.NO_STICKY_NGINX}", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:
         race = Race(Path(folder), [machine.free_port() for _ in range(1000)], names, options.rounds, options.seconds, options.baseline)
         known = rows(race)

@@ -23,16 +23,17 @@ FIELDS: tuple[str, ...] = (
 )
 # Keys go round in steps of a large prime, from a random start. With a depth, each is sent once.
 _SCRIPT: str = r"""
-local head, keys, depth, turn, sent = nil, 0, 0, 0, 0
+local head, keys, depth, turn, sent, listed = nil, 0, 0, 0, 0, {}
 function init(args)
   head = "GET " .. wrk.path .. " HTTP/1.1\r\nHost: site.test\r\n" .. args[3] .. args[4]
   keys, depth = tonumber(args[1]), tonumber(args[2])
+  if args[5] then for key in io.lines(args[5]) do listed[#listed + 1] = key end end
   math.randomseed(os.time())
   turn = math.random(keys)
 end
 local function one()
   turn = (turn + 104729) % keys
-  return head .. turn .. "\r\n\r\n"
+  return head .. (listed[turn + 1] or turn) .. "\r\n\r\n"
 end
 function request()
   if depth == 1 then return one() end
@@ -69,6 +70,9 @@ def backend(ports: Sequence[int], folder: Path) -> Iterator[None]:
     (folder / "paths").write_text("".join(f"http://127.0.0.1/user-{key}\n" for key in range(KEYS)))
     for mebibytes in (1, 64):
         (folder / f"{mebibytes}.bin").write_bytes(bytes(mebibytes << 20))
+    (folder / "medium").mkdir()
+    (folder / "medium/paths").write_text("".join(f"http://127.0.0.1/medium/{key}\n" for key in range(KEYS)))
+    (folder / "medium/page").write_bytes(b"x" * 30_000)
     pem = folder / "site.pem"
     certificate = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=site.test"
     subprocess.run([*certificate.split(), "-keyout", pem, "-out", pem], check=True, capture_output=True)
@@ -77,6 +81,7 @@ def backend(ports: Sequence[int], folder: Path) -> Iterator[None]:
     file.write_text(f"""{proxies.nginx_main(folder, "backend")}
 http {{ {proxies.nginx_http(folder)} sendfile on; keepalive_timeout 1h;
   server {{ {listens} location ~ bin$ {{ root {folder}; }} location / {{ return 200 "{"x" * 64}"; }}
+    location /medium {{ root {folder}; try_files /medium/page =404; sendfile off; output_buffers 1 64k; postpone_output 64k; }}
     location = /login {{ add_header Set-Cookie sid=$request_id; add_header X-Port $server_port; return 200 "{"x" * 64}"; }} }} }}""")
     with machine.serving(machine.LOAD_CORE, ["nginx", "-e", "stderr", "-c", file], ports[-1], folder / "backend.log"):
         yield
@@ -90,12 +95,14 @@ class Wrk:
     connections: int = CONNECTIONS
     close: bool = False
     key_prefix: str = "X-User: user-"
+    # A file of what follows the prefix, in place of numbers.
+    key_file: Path | None = None
 
     def _command(self, proxy: proxies.Proxy, seconds: int, fields: Sequence[str], depth: int) -> list[object]:
         script, url = proxy.file.parent / "keys.lua", f"{self.scheme}://127.0.0.1:{proxy.port}{self.path}"
         lines = "".join(f"{field}\r\n" for field in fields)
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}s", "--timeout", "30s", "-s", script, url]
-        return [*command, "--", self.keys, depth, lines, self.key_prefix]
+        return [*command, "--", self.keys, depth, lines, self.key_prefix, *filter(None, [self.key_file])]
 
     def __call__(self, proxy: proxies.Proxy, seconds: int) -> Load:
         """Its work is counted in requests, or for a file, in mebibytes."""
@@ -135,6 +142,18 @@ def require_json_keys(proxy: proxies.Proxy) -> None:
             sys.exit(f"{proxy.name} did not hash the JSON field")
 
 
+def log_in(proxy: proxies.Proxy) -> Path:
+    """Starts sessions, and gives the file of their cookies."""
+    with closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=10)) as connection:
+        with proxy.file.with_suffix(".keys").open("w") as cookies:
+            for _ in range(KEYS):
+                connection.request("GET", "/login")
+                response = connection.getresponse()
+                response.read()
+                print(response.headers["Set-Cookie"], file=cookies)
+    return Path(cookies.name)
+
+
 def require_learning(proxy: proxies.Proxy) -> None:
     """Ends the race unless new ids lead back to their backends, as a proxy that skips the work is cheap."""
     with closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=10)) as connection:
@@ -151,14 +170,58 @@ def require_learning(proxy: proxies.Proxy) -> None:
                 sys.exit(f"{proxy.name} did not learn an id")
 
 
-def h2load(proxy: proxies.Proxy, seconds: int) -> Load:
+def h2load(proxy: proxies.Proxy, seconds: int, paths: str = "paths", more: Sequence[object] = ()) -> Load:
     def work_done(text: str) -> float:
         found = re.search(r"(\d+) succeeded, 0 failed, 0 errored", text)
-        return int(found[1]) if found else sys.exit(f"{proxy.name} failed requests:\n{text}")
+        return int(found[1]) if found and found[1] != "0" else sys.exit(f"{proxy.name} failed requests:\n{text}")
 
     fields = [part for field in FIELDS for part in ("-H", field)]
-    paths = ["-B", f"http://127.0.0.1:{proxy.port}", "-i", proxy.file.parent / "paths"]
-    return Load(proxy.server, ["h2load", "-c16", "-m4", "-D", seconds, *fields, *paths], work_done)
+    urls = ["-B", f"http://127.0.0.1:{proxy.port}", "-i", proxy.file.parent / paths]
+    return Load(proxy.server, ["h2load", "-c16", "-m4", "-D", seconds, *fields, *urls, *more], work_done)
+
+
+@contextmanager
+def grpc_backends(folder: Path) -> Iterator[list[int]]:
+    """Each reads a call's message, and answers with one of 64 bytes and trailers."""
+    message, ports = (59).to_bytes(5, "big") + b"x" * 59, [machine.free_port() for _ in range(4)]
+    (folder / "calls").mkdir(exist_ok=True)
+    (folder / "calls/paths").write_text("".join(f"http://127.0.0.1/{key}.rpc\n" for key in range(500)))
+    (folder / "calls/types").write_text("application/grpc rpc\n")
+    for key in range(500):
+        (folder / f"calls/{key}.rpc").write_bytes(message)
+    nghttpd = ["nghttpd", "--no-tls", "-a", "127.0.0.1", "-d", folder / "calls", "--trailer", "grpc-status: 0"]
+    with ExitStack() as stack:
+        for port in ports:
+            command = [*nghttpd, f"--mime-types-file={folder}/calls/types", port]
+            stack.enter_context(machine.serving(machine.LOAD_CORE, command, port, folder / f"{port}.log"))
+        yield ports
+
+
+def calling(proxy: proxies.Proxy, seconds: int) -> Load:
+    fields = ["-H", "content-type: application/grpc", "-H", "te: trailers"]
+    return h2load(proxy, seconds, "calls/paths", [*fields, "-d", proxy.file.parent / "calls/0.rpc"])
+
+
+WEBSOCKETS: tuple[object, ...] = (sys.executable, machine.ROOT / "benches/rig/echo.py")
+
+
+def messaging(proxy: proxies.Proxy, seconds: int) -> Load:
+    return Load(proxy.server, [*WEBSOCKETS, "send", proxy.port, CONNECTIONS, seconds], float)
+
+
+def handshaking(is_resumed: bool, proxy: proxies.Proxy, seconds: int) -> Load:
+    """One connection after another, each with one request."""
+
+    def work_done(text: str) -> float:
+        found = re.search(r"(\d+) connections in \d+ real seconds, ([1-9]\d*) bytes read per", text)
+        marks = "".join(re.findall(r"^[r*3t]+$", text, re.MULTILINE))
+        if not found or is_resumed != (marks.count("r") > len(marks) * 0.9):
+            sys.exit(f"{proxy.name} did not shake hands as asked:\n{text}")
+        return int(found[1])
+
+    mode = "-reuse" if is_resumed else "-new"
+    command = ["openssl", "s_time", "-connect", f"127.0.0.1:{proxy.port}", mode, "-www", "/", "-time", max(1, seconds - 1)]
+    return Load(proxy.server, command, work_done)
 
 
 def capacity(proxy: proxies.Proxy) -> float:

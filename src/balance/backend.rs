@@ -138,18 +138,15 @@ impl BackendState {
     }
 
     pub(crate) fn in_flight(&self) -> u64 {
-        self.own_in_flight() + self.inherited_in_flight.load(Relaxed)
-    }
-
-    pub(super) fn own_in_flight(&self) -> u64 {
-        self.counters.sum(|counters| &counters.in_flight)
+        self.counters.sum(|counters| &counters.in_flight) + self.inherited_in_flight.load(Relaxed)
     }
 
     /// Takes back `safe to stop` at once, without waiting for the next count of keys.
     #[inline]
     pub(super) fn note_selected(&self, now: Time) {
-        if self.is_draining() {
-            self.busy_at.advance(now);
+        // Writing a time just ahead spares the requests until then a write that all workers share.
+        if self.is_draining() && self.busy_at.get() < now {
+            self.busy_at.advance(now + Duration::from_millis(50));
         }
     }
 

@@ -6,6 +6,7 @@ use super::pool::Pool;
 use super::stats::Outcome;
 use crate::clock::Time;
 use crate::placement::Position;
+use crate::telemetry::counters::WorkerId;
 
 /// Below this many in flight a backend is never full, so light traffic never spills.
 const LEAST_BOUND: u64 = 8;
@@ -126,16 +127,28 @@ impl Pool {
     /// Consistent hashing with bounded loads: if the chosen backend is full, the first in the key's
     /// order that is not.
     #[inline]
-    pub(super) fn spill(&self, chosen: Choice, walk: Walk, now: Time) -> Option<Choice> {
+    pub(super) fn spill(
+        &self,
+        chosen: Choice,
+        walk: Walk,
+        asker: (WorkerId, Time),
+    ) -> Option<Choice> {
         let bound = self.settings.load_bound?;
-        let load = |backend: usize| self.backends[backend].state.own_in_flight();
+        let load = |backend: usize| {
+            self.backends[backend]
+                .state
+                .counters
+                .recent_sum(asker, |it| (&it.in_flight, &it.in_flight_elsewhere))
+        };
         // Only its own backend can serve an issued or assigned session, and a draining one has no fair share.
         let must_stay =
             matches!(chosen.outcome, Outcome::Learned | Outcome::Pinned | Outcome::Assigned);
         if must_stay || self.weight(chosen.backend) == 0 || load(chosen.backend) < LEAST_BOUND {
             return None;
         }
-        let in_flight = (self.state.counters.sum(|counters| &counters.in_flight) + 1) as f64;
+        let in_flight =
+            (self.state.counters.recent_sum(asker, |it| (&it.in_flight, &it.in_flight_elsewhere))
+                + 1) as f64;
         let is_full = |backend: usize, total_weight: u64| {
             let limit = bound * in_flight * f64::from(self.weight(backend)) / total_weight as f64;
             load(backend) >= (limit.ceil() as u64).max(LEAST_BOUND)
@@ -144,7 +157,7 @@ impl Pool {
         let weight_up = is_full(chosen.backend, self.total_weight).then(|| self.weight_up())?;
         let is_fit = |&backend: &usize| {
             self.backends[backend].health().is_up()
-                && self.admits(backend, walk.position, now)
+                && self.admits(backend, walk.position, asker.1)
                 && !is_full(backend, weight_up)
         };
         let backend =

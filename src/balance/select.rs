@@ -175,7 +175,7 @@ impl Pool {
                 (walk, choice, None)
             }
         };
-        let spill = self.spill(choice, walk, now);
+        let spill = self.spill(choice, walk, (worker, now));
         key.iter_mut().for_each(|key| key.has_spilled = spill.is_some());
         let choice = spill.unwrap_or(choice);
         self.backends[choice.backend].state.note_selected(now);
@@ -266,7 +266,10 @@ impl Pool {
             self.question(&request, self.bindings.get(&request.digests, self.lifetimes(now)), now);
         let choice =
             self.decide(Question { may_assign: false, ..question }, &mut |_| false)?.choice?;
-        Some(&self.backends[self.spill(choice, question.walk, now).unwrap_or(choice).backend])
+        Some(
+            &self.backends
+                [self.spill(choice, question.walk, (WorkerId(0), now)).unwrap_or(choice).backend],
+        )
     }
 
     /// What stands for this key in debug events.

@@ -1,7 +1,7 @@
 //! What is counted per pool and per backend. It outlives snapshots, carried over by name.
 
 use super::table::{Eviction, Update};
-use crate::telemetry::counters::{Counter, Histogram, Tally};
+use crate::telemetry::counters::{Counter, Histogram, OthersSum, Tally};
 
 /// Why a backend was chosen.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,6 +74,7 @@ pub(crate) const EVICTIONS: [&str; 3] = ["unused", "silent", "live"];
 #[derive(Default)]
 pub(crate) struct PoolCounters {
     pub in_flight: Counter,
+    pub(super) in_flight_elsewhere: OthersSum,
     pub selections: [Counter; Outcome::ALL.len()],
     pub duration: Histogram,
     pub moves: [Counter; MoveReason::ALL.len()],
@@ -113,6 +114,7 @@ impl PoolCounters {
 #[derive(Default)]
 pub(crate) struct BackendCounters {
     pub in_flight: Counter,
+    pub(super) in_flight_elsewhere: OthersSum,
     /// By status.
     pub requests: Tally<u16>,
     /// Through TCP connections and upgraded ones.

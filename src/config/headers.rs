@@ -48,6 +48,22 @@ impl FromStr for WritableName {
     }
 }
 
+impl WritableName {
+    /// See [`own_copy`].
+    pub(crate) fn own_copy(&self) -> HeaderName {
+        own_name(&self.0)
+    }
+}
+
+/// A clone would write a reference count that all workers share.
+pub(crate) fn own_copy(value: &HeaderValue) -> HeaderValue {
+    HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
+}
+
+fn own_name(name: &HeaderName) -> HeaderName {
+    HeaderName::from_lowercase(name.as_ref()).unwrap_or_else(|_| name.clone())
+}
+
 impl Deref for WritableName {
     type Target = HeaderName;
 
@@ -65,7 +81,7 @@ impl HeaderEdits {
     pub(crate) fn apply(&self, headers: &mut HeaderMap) {
         for (name, value) in &self.0 {
             match value {
-                Some(value) => headers.insert(name, value.clone()),
+                Some(value) => headers.insert(own_name(name), own_copy(value)),
                 None => headers.remove(name),
             };
         }

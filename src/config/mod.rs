@@ -31,7 +31,7 @@ use serde::Deserialize;
 pub(crate) use address::{BackendAddress, Host, HostPort, ListenAddress, Nameserver};
 pub(crate) use backend::{Backend, Source, check_name};
 pub(crate) use error::{Error, suggest};
-pub(crate) use headers::is_hop_by_hop;
+pub(crate) use headers::{WritableName, is_hop_by_hop, own_copy};
 pub(crate) use health::ProbeProtocol;
 #[cfg(fuzzing)]
 pub(crate) use key::{CookieSource, QuerySource};

@@ -7,6 +7,8 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::iter::{once, once_with};
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::backend::{Backend, Index, active_by_name};
 use super::hash::{Hash, murmur3_128};
@@ -18,11 +20,15 @@ const ARCS: u32 = 1 << ARC_BITS;
 const HALF_BITS: u32 = ARC_BITS / 2;
 const HALF_MASK: u32 = (1 << HALF_BITS) - 1;
 const UNOWNED: Index = Index::MAX;
+/// Fewer backends are ranked in less time than a read of a second table takes.
+const LARGE_POOL: usize = 32;
 
 pub(super) struct Arcs {
     hash: Hash,
     classes: Vec<WeightClass>,
     owners: Vec<Index>,
+    /// In a large pool: each arc's second backend, from when it is first asked for.
+    seconds: Vec<AtomicU16>,
 }
 
 /// Backends of one weight take each step at the same time, so one logarithm serves them all.
@@ -77,10 +83,16 @@ impl WeightClass {
         -libm::log(1.0 - (f64::from(step) + 0.5) / f64::from(ARCS)) / self.weight
     }
 
-    fn first_at(&self, arc: u32) -> Option<(u64, u16, Index)> {
-        let steps = self.walkers.iter().map(|w| (w.walk.step_at(arc), w.name_rank, w.index));
+    fn first_at(&self, arc: u32, except: Index) -> Option<(u64, u16, Index)> {
+        let walkers = self.walkers.iter().filter(|walker| walker.index != except);
+        let steps = walkers.map(|w| (w.walk.step_at(arc), w.name_rank, w.index));
         steps.min().map(|(step, rank, index)| (self.time_of(step).to_bits(), rank, index))
     }
+}
+
+fn first_at(classes: &[WeightClass], arc: u32, except: Index) -> Index {
+    let first = classes.iter().filter_map(|class| class.first_at(arc, except)).min();
+    first.map_or(UNOWNED, |(_, _, index)| index)
 }
 
 impl Arcs {
@@ -97,10 +109,20 @@ impl Arcs {
 
         let mut owners = walk_forward(&classes);
         for (arc, owner) in (0..).zip(&mut owners).filter(|(_, owner)| **owner == UNOWNED) {
-            let first = classes.iter().filter_map(|class| class.first_at(arc)).min();
-            *owner = first.map_or(UNOWNED, |(_, _, index)| index);
+            *owner = first_at(&classes, arc, UNOWNED);
         }
-        Self { hash, classes, owners }
+        let is_large = classes.iter().map(|class| class.walkers.len()).sum::<usize>() >= LARGE_POOL;
+        let seconds = (0..if is_large { ARCS } else { 0 }).map(|_| UNOWNED.into()).collect();
+        Self { hash, classes, owners, seconds }
+    }
+
+    /// While a backend is down, each request for its keys asks this.
+    fn second_at(&self, arc: u32) -> Option<Index> {
+        let second = self.seconds.get(arc as usize)?;
+        if second.load(Relaxed) == UNOWNED {
+            second.store(first_at(&self.classes, arc, self.owners[arc as usize]), Relaxed);
+        }
+        Some(second.load(Relaxed))
     }
 }
 
@@ -156,7 +178,8 @@ impl Layout for Arcs {
             let time = move |walker: &Walker| class.time_of(walker.walk.step_at(arc));
             class.walkers.iter().map(move |walker| (time(walker), walker.name_rank, walker.index))
         });
-        Some(Box::new(earliest_first(arrivals)))
+        let all = once_with(move || earliest_first(arrivals)).flatten();
+        Some(Box::new(once(self.owners[arc as usize]).chain(self.second_at(arc)).chain(all)))
     }
 
     fn space(&self) -> Space<'_> {

@@ -55,6 +55,7 @@ pub(crate) const MAX_BACKENDS: usize = 10_000;
 pub struct Placement {
     algorithm: Algorithm,
     backends: Vec<Backend>,
+    active: usize,
     layout: Box<dyn Layout>,
     shares: Option<Vec<f64>>,
 }
@@ -74,7 +75,8 @@ impl Placement {
         algorithm.validate(&backends)?;
         let layout = algorithm.lay_out(&backends);
         let shares = layout.space().shares(backends.len());
-        Ok(Self { algorithm, backends, layout, shares })
+        let active = backend::active(&backends).count();
+        Ok(Self { algorithm, backends, active, layout, shares })
     }
 
     /// The algorithm that this placement was built with.
@@ -127,12 +129,12 @@ impl Placement {
 
     /// The order of the key at `position`, as indices into [`Self::backends`].
     pub(crate) fn order_at(&self, position: Position) -> Order<'_> {
-        Order::new(position, &self.backends, Some(&*self.layout))
+        Order::new(position, (&self.backends, self.active), Some(&*self.layout))
     }
 
     /// An order for something that has no key: `position.owner`, then the rest by weighted lot.
     pub(crate) fn order_by_lot(&self, position: Position) -> Order<'_> {
-        Order::new(position, &self.backends, None)
+        Order::new(position, (&self.backends, self.active), None)
     }
 
     /// Each backend's weight over the total weight.

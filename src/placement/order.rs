@@ -11,6 +11,8 @@ use super::layout::{Indices, Layout, Position, unit_interval};
 pub(crate) struct Order<'a> {
     position: Position,
     backends: &'a [Backend],
+    /// How many of them have weight.
+    active: usize,
     layout: Option<&'a dyn Layout>,
     owner_given: bool,
     rest: Option<Rest<'a>>,
@@ -25,10 +27,10 @@ struct Rest<'a> {
 impl<'a> Order<'a> {
     pub(super) fn new(
         position: Position,
-        backends: &'a [Backend],
+        (backends, active): (&'a [Backend], usize),
         layout: Option<&'a dyn Layout>,
     ) -> Self {
-        Self { position, backends, layout, owner_given: false, rest: None }
+        Self { position, backends, active, layout, owner_given: false, rest: None }
     }
 
     fn rest(&self) -> Rest<'a> {
@@ -41,7 +43,7 @@ impl<'a> Order<'a> {
         Rest {
             candidates: Box::new(successors.into_iter().flatten().chain(lot)),
             given,
-            left: active(backends).count() - 1,
+            left: self.active - 1,
         }
     }
 }

@@ -50,8 +50,11 @@ async fn dial_in_order(
 ) -> Result<Stream, Failure> {
     let settings = &pool.settings;
     let preamble = settings.send_proxy_protocol.map(|version| {
-        let destination =
-            client.destination.or_else(|| stream.socket().local_addr().ok().map(socket::canonical));
+        let destination = client
+            .destination
+            .as_deref()
+            .copied()
+            .or_else(|| stream.socket().local_addr().ok().map(socket::canonical));
         proxy_header(version, destination.map(|destination| (client.address, destination)))
     });
     loop {

@@ -8,6 +8,12 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
+use crate::clock::{AtomicTime, Time};
+
+/// Up to this many workers, reading the others' counters costs too little to matter.
+const FEW_WORKERS: usize = 4;
+const RECENT: Duration = Duration::from_millis(2);
+
 /// A worker's number, from 0.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct WorkerId(pub usize);
@@ -29,6 +35,22 @@ impl<T: Default> PerWorker<T> {
 
     pub(crate) fn sum(&self, counter: impl Fn(&T) -> &Counter) -> u64 {
         self.0.iter().map(|shard| counter(shard).get()).sum()
+    }
+
+    /// As [`Self::sum`], for a worker that asks at each request. Each read of another worker's
+    /// counter makes that one's next write slow, so their part may be a moment old.
+    pub(crate) fn recent_sum(
+        &self,
+        (worker, now): (WorkerId, Time),
+        parts: impl Fn(&T) -> (&Counter, &OthersSum),
+    ) -> u64 {
+        let (own, OthersSum { sum, expires }) = parts(self.of(worker));
+        if self.0.len() <= FEW_WORKERS || expires.get() <= now {
+            let others = self.iter().enumerate().filter(|&(number, _)| number != worker.0);
+            sum.0.store(others.map(|(_, shard)| parts(shard).0.get()).sum(), Relaxed);
+            expires.set(now + RECENT);
+        }
+        own.get() + sum.get()
     }
 
     pub(crate) fn merge<K: Copy + Ord>(&self, tally: impl Fn(&T) -> &Tally<K>) -> BTreeMap<K, u64> {
@@ -56,6 +78,13 @@ impl Counter {
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
+}
+
+/// What one worker last read of a counter on all the others.
+#[derive(Default)]
+pub(crate) struct OthersSum {
+    sum: Counter,
+    expires: AtomicTime,
 }
 
 /// Counters by label, in a list that only grows. The common label comes first, as it is seen first.
@@ -105,5 +134,21 @@ impl Histogram {
         let micros = duration.as_micros() as u64;
         self.micros.add(micros);
         self.counts[BUCKETS.iter().take_while(|&&bound| bound < micros).count()].add(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn among_many_workers_only_the_others_part_of_a_sum_is_old() {
+        let all: PerWorker<(Counter, OthersSum)> = PerWorker::new(FEW_WORKERS + 1);
+        let sum =
+            |micros| all.recent_sum((WorkerId(0), Time::from_micros(micros)), |it| (&it.0, &it.1));
+        all.iter().for_each(|shard| shard.0.add(1));
+        assert_eq!(sum(0), 5);
+        all.iter().for_each(|shard| shard.0.add(1));
+        assert_eq!([sum(1999), sum(2000)], [6, 10]);
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct Client {
     /// The socket's peer, or the source in its PROXY header.
     pub address: SocketAddr,
     /// The destination in its PROXY header.
-    pub destination: Option<SocketAddr>,
+    pub destination: Option<Box<SocketAddr>>,
     /// In lower case.
     pub server_name: Option<Box<str>>,
     pub over_tls: bool,

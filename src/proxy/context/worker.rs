@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::drain::DrainWatcher;
 use crate::balance::Backend;
 use crate::clock::Time;
-use crate::proxy::net::close_spare_pipes;
+use crate::proxy::net::{Alarms, close_spare_pipes};
 use crate::proxy::routing::{ListenerState, SharedSnapshot, Snapshot};
 use crate::proxy::upstream::BackendConnections;
 use crate::telemetry::STDOUT;
@@ -47,6 +47,7 @@ pub(crate) struct Worker {
     pub id: WorkerId,
     /// Access log lines that wait to be handed over together.
     pub access_lines: RefCell<String>,
+    pub alarms: Alarms,
     snapshot: RefCell<(Cache<SharedSnapshot, Arc<Snapshot>>, View)>,
     /// By [`Backend::serial`].
     backends: RefCell<FxHashMap<u64, Rc<BackendConnections>>>,
@@ -61,6 +62,7 @@ impl Worker {
             id,
             access_lines: RefCell::default(),
             snapshot: RefCell::new((Cache::new(snapshot), view)),
+            alarms: Alarms::default(),
             backends: RefCell::default(),
             drains: RefCell::default(),
             accepted: Cell::new(0),
@@ -129,6 +131,7 @@ impl Worker {
                 drain.maintain(now);
                 Rc::strong_count(drain) > 1
             });
+            self.alarms.ring(now);
             close_spare_pipes();
             self.flush_access_log();
         }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 
 use super::bulk::BulkTransfer;
@@ -18,6 +19,8 @@ use crate::proxy::net::Stream;
 pub(super) enum ResponseBody {
     /// All of it is in hand, and the request has been finished.
     Full(Bytes),
+    /// The same, and trailers follow it.
+    Trailed(Bytes, Option<Box<HeaderMap>>),
     /// It is pulled from the backend as the client reads.
     Streaming(StreamingBody),
     /// The same, and it is searched for an id.
@@ -51,11 +54,18 @@ impl Takeover {
 }
 
 impl ResponseBody {
+    pub(super) fn followed_by(self, trailers: Option<HeaderMap>) -> Self {
+        match (self, trailers) {
+            (Self::Full(bytes), Some(fields)) => Self::Trailed(bytes, Some(fields.into())),
+            (body, _) => body,
+        }
+    }
+
     /// The HTTP/1 driver calls this before it gives the response to hyper.
     #[inline]
     pub(super) fn split_takeover(&mut self) -> Option<Takeover> {
         match self {
-            Self::Full(_) | Self::Streaming(_) | Self::Learning(_) => None,
+            Self::Full(_) | Self::Trailed(..) | Self::Streaming(_) | Self::Learning(_) => None,
             Self::Bulk { rest, .. } => rest.take().map(Takeover::Bulk),
             Self::Upgrade(upgrade) => upgrade.take().map(Takeover::Upgrade),
         }
@@ -69,10 +79,15 @@ impl Body for ResponseBody {
     #[inline]
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll {
         match self.get_mut() {
-            Self::Full(bytes) | Self::Bulk { start: bytes, .. } if !bytes.is_empty() => {
+            Self::Full(bytes) | Self::Trailed(bytes, _) | Self::Bulk { start: bytes, .. }
+                if !bytes.is_empty() =>
+            {
                 Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
             }
             Self::Full(_) | Self::Upgrade(_) => Poll::Ready(None),
+            Self::Trailed(_, fields) => {
+                Poll::Ready(fields.take().map(|it| Ok(Frame::trailers(*it))))
+            }
             Self::Bulk { .. } => Poll::Pending,
             Self::Streaming(body) => body.poll_frame(cx),
             Self::Learning(body) => body.poll_frame(cx),
@@ -83,6 +98,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Full(bytes) => bytes.is_empty(),
+            Self::Trailed(_, fields) => fields.is_none(),
             Self::Streaming(body) => body.is_complete(),
             Self::Learning(body) => body.is_complete(),
             Self::Bulk { .. } => false,
@@ -96,7 +112,7 @@ impl Body for ResponseBody {
         match self {
             Self::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Upgrade(_) => SizeHint::with_exact(0),
-            Self::Streaming(_) | Self::Learning(_) | Self::Bulk { .. } => SizeHint::default(),
+            _ => SizeHint::default(),
         }
     }
 }

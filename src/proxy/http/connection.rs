@@ -18,7 +18,7 @@ use crate::clock::Time;
 use crate::config::ListenerTimeouts;
 use crate::proxy::context::Client;
 use crate::proxy::message::fields::Hop;
-use crate::proxy::net::{Stream, Timer};
+use crate::proxy::net::{Batching, Stream};
 use crate::proxy::routing::Listener;
 
 /// While draining, a client that was active this recently may have a request on the wire. It is
@@ -74,9 +74,9 @@ impl Connection {
     pub(super) fn monitor<'a>(
         &'a self,
         stream: &'a mut Stream,
-        may_queue: bool,
+        batching: Batching,
     ) -> MonitoredStream<'a> {
-        MonitoredStream::new(stream, &self.writes, may_queue)
+        MonitoredStream::new(stream, &self.writes, batching)
     }
 
     #[inline]
@@ -92,6 +92,10 @@ impl Connection {
 
     pub(super) fn note_activity(&self, now: Time) {
         self.last_active.set(now);
+    }
+
+    pub(super) fn last_active(&self) -> Time {
+        self.last_active.get()
     }
 
     /// When the last request ended. `None` while one is open, or an upload is.
@@ -123,7 +127,8 @@ impl Connection {
     }
 
     /// Waits for the first bytes of a request, holding no buffer. False if none will come.
-    pub(super) async fn wait_for_request(&self, stream: &mut Stream, timer: &mut Timer) -> bool {
+    pub(super) async fn wait_for_request(&self, stream: &mut Stream) -> bool {
+        let mut alarm = None;
         poll_fn(|cx| {
             loop {
                 // Some clients follow a body with a blank line, which starts no request.
@@ -136,7 +141,7 @@ impl Connection {
                     Poll::Ready(Ok(1..)) => continue,
                     Poll::Ready(_) => "the client has closed it",
                     Poll::Pending => {
-                        ready!(timer.poll_until(self.idle_deadline(), cx));
+                        ready!(self.worker.alarms.poll_until(self.idle_deadline(), &mut alarm, cx));
                         self.idle_reason()
                     }
                 };

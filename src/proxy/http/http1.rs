@@ -23,8 +23,8 @@ use super::monitor::{CloseMode, HANGUP_GRACE};
 use super::request;
 use crate::clock::Time;
 use crate::proxy::failure::Failure;
-use crate::proxy::message::MAX_HEAD_BYTES;
-use crate::proxy::net::{Stream, Subscription, Timer, end_of_round};
+use crate::proxy::message::{MAX_HEAD_BYTES, fields};
+use crate::proxy::net::{Batching, Stream, Subscription, Timer};
 use crate::proxy::routing::ClientError;
 use crate::proxy::tunnel::Tunnel;
 
@@ -33,12 +33,14 @@ const BUFFER_BYTES: usize = MAX_HEAD_BYTES + (8 << 10);
 /// If a client's requests come this close together, hyper keeps its socket for this long after each.
 /// Setting hyper up costs more than holding its buffers for so short a time.
 const BUSY_WINDOW: Duration = Duration::from_millis(200);
+/// For this long, a client that has asked for the close is not watched.
+const UNWATCHED: Duration = Duration::from_millis(20);
 const LAST_RESPONSE: &str = "it has carried its last response";
 const REQUEST_TIMEOUT: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\
     Proxy-Status: stickler; error=http_request_error\r\nContent-Length: 0\r\n\r\n";
 
 /// Why hyper gave the socket back.
-enum Stop {
+pub(super) enum Stop {
     /// No request is open, and the connection may carry another.
     Idle,
     /// The connection has carried its last request.
@@ -53,36 +55,33 @@ enum Stop {
     SlowReader,
 }
 
-#[expect(clippy::manual_async_fn, reason = "it would hold each argument twice while idle")]
-pub(super) fn serve(
-    mut stream: Stream,
-    connection: Rc<Connection>,
-    mut timer: Timer,
-) -> impl Future<Output = ()> {
-    async move {
-        loop {
-            let mut stop = Box::pin(run_hyper(&mut stream, &connection, &mut timer)).await;
-            if let Stop::Bulk(bulk) = stop {
-                stop = if bulk.context.is_last { Stop::Finished } else { Stop::Idle };
-                Box::pin(bulk.send(&mut stream, &mut timer)).await;
-            }
-            if matches!(stop, Stop::Finished)
-                && connection.writes.close_mode.get() == Some(CloseMode::Immediate)
-                && stream.unread().is_empty()
-                && !stream.is_tls()
-            {
-                // Closing is most of the kernel's work for a short connection, so batch the closes
-                // of one round as the writes are batched.
-                connection.id.log_close(LAST_RESPONSE);
-                return end_of_round().await;
-            }
-            if !matches!(stop, Stop::Idle) || connection.writes.close_mode.get().is_some() {
-                return Box::pin(end(stream, &connection, stop)).await;
-            }
-            if !connection.wait_for_request(&mut stream, &mut timer).await {
-                return Box::pin(close(stream)).await;
-            }
+/// What follows the requests that have been served.
+pub(super) enum Next {
+    /// The connection may carry another.
+    Wait,
+    /// It has only to be dropped.
+    Drop,
+    /// It must be given to [`end`].
+    End(Stop),
+}
+
+/// Serves requests until the client pauses.
+pub(super) async fn serve(stream: &mut Stream, connection: &Rc<Connection>) -> Next {
+    let mut timer = Timer::default();
+    let mut stop = run_hyper(stream, connection, &mut timer).await;
+    if let Stop::Bulk(bulk) = stop {
+        stop = if bulk.context.is_last { Stop::Finished } else { Stop::Idle };
+        Box::pin(bulk.send(stream, &mut timer)).await;
+    }
+    match (stop, connection.writes.close_mode.get()) {
+        (Stop::Idle, None) => Next::Wait,
+        (Stop::Finished, Some(CloseMode::Immediate))
+            if stream.unread().is_empty() && !stream.is_tls() =>
+        {
+            connection.id.log_close(LAST_RESPONSE);
+            Next::Drop
         }
+        (stop, _) => Next::End(stop),
     }
 }
 
@@ -92,16 +91,20 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
     let is_busy =
         connection.writes.has_written.get() && connection.idle_since().is_some_and(is_recent);
     let (has_begun, takeover) = (&Cell::new(false), &RefCell::new(None));
-    let framing = &Framing::default();
+    let (framing, batching) =
+        (&Framing::default(), if is_busy { Batching::Small } else { Batching::Off });
     let service = service_fn(|request| {
         framing.follow(&request);
         has_begun.set(true);
+        let is_all =
+            !connection.writes.has_written.get() && http_body::Body::is_end_stream(request.body());
+        connection.writes.is_unwatched.set(is_all && fields::asks_to_close(&request));
         Box::pin(request::handle(OpenRequest::new(connection), request).map(|mut response| {
             takeover.replace(response.body_mut().split_takeover());
             Ok::<_, Infallible>(response)
         }))
     });
-    let stream = TargetEscaper::new(connection.monitor(stream, is_busy), framing);
+    let stream = TargetEscaper::new(connection.monitor(stream, batching), framing);
     let mut hyper = hyper::server::conn::http1::Builder::new()
         .header_read_timeout(None)
         .max_header_size(MAX_HEAD_BYTES)
@@ -176,6 +179,11 @@ fn poll_hangup(cx: &mut Context<'_>, connection: &Connection, timer: &mut Timer)
         connection.wake_when_idle(cx.waker());
         return Poll::Pending;
     }
+    if connection.writes.is_unwatched.get() {
+        ready!(timer.poll_until(connection.last_active() + UNWATCHED, cx));
+        connection.writes.is_unwatched.set(false);
+        cx.waker().wake_by_ref();
+    }
     let hung_up_at = connection.writes.hung_up_at.get();
     hung_up_at.map_or(Poll::Pending, |since| timer.poll_until(since + HANGUP_GRACE, cx))
 }
@@ -200,7 +208,7 @@ fn poll_slow_reader(
     failure.map(|failure| stats.fail(failure))
 }
 
-async fn end(mut stream: Stream, connection: &Connection, stop: Stop) {
+pub(super) async fn end(mut stream: Stream, connection: &Connection, stop: Stop) {
     let close_mode = connection.writes.close_mode.get();
     close_reason(&stop, close_mode).into_iter().for_each(|reason| connection.id.log_close(reason));
     match (stop, close_mode) {

@@ -17,7 +17,7 @@ use super::delivery::{Delivery, TrackedBody};
 use super::request;
 use crate::clock::Time;
 use crate::proxy::message::MAX_HEAD_BYTES;
-use crate::proxy::net::{Stream, Timer};
+use crate::proxy::net::{Batching, Stream, Timer};
 use crate::proxy::routing::ClientError;
 
 /// The connection's window covers every stream's, so stalled uploads cannot block their neighbours.
@@ -86,7 +86,7 @@ async fn run_hyper(
         .max_send_buf_size(SEND_BUFFER_BYTES)
         // HTTP/2 counts a head differently, so the common limit is applied to each request.
         .max_header_list_size(2 * MAX_HEAD_BYTES as u32)
-        .serve_connection(TokioIo::new(connection.monitor(stream, true)), service);
+        .serve_connection(TokioIo::new(connection.monitor(stream, Batching::Frames)), service);
     let (mut hyper, mut timer, mut goaway_at) = (pin!(hyper), Timer::default(), None);
     poll_fn(|cx| {
         loop {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::clock::Time;
-use crate::proxy::net::Stream;
+use crate::proxy::net::{Batching, Stream};
 
 /// How long a client that has closed its side is served while nothing moves. It may have sent all
 /// its requests ahead, and be waiting for the responses.
@@ -26,6 +26,9 @@ pub(super) struct WriteState {
     pub close_mode: Cell<Option<CloseMode>>,
     /// When the client was seen to have closed, if nothing has been read or written since.
     pub hung_up_at: Cell<Option<Time>>,
+    /// The client has sent all that it will, and is not watched for a moment. A quick response then
+    /// spares the socket its registration. The driver ends this.
+    pub is_unwatched: Cell<bool>,
 }
 
 /// How an HTTP/1 connection is closed.
@@ -46,15 +49,15 @@ pub(super) enum CloseMode {
 pub(super) struct MonitoredStream<'a> {
     pub stream: &'a mut Stream,
     state: &'a WriteState,
-    /// Whether hyper will go on polling after a response, as [`Stream::queue_write`] needs.
-    may_queue: bool,
+    /// Off unless hyper will go on polling after a response, as a queued write needs.
+    batching: Batching,
     /// Whether the last read had to wait, so that hyper will see a close by itself.
     is_reading: bool,
 }
 
 impl<'a> MonitoredStream<'a> {
-    pub(super) fn new(stream: &'a mut Stream, state: &'a WriteState, may_queue: bool) -> Self {
-        Self { stream, state, may_queue, is_reading: false }
+    pub(super) fn new(stream: &'a mut Stream, state: &'a WriteState, batching: Batching) -> Self {
+        Self { stream, state, batching, is_reading: false }
     }
 
     #[inline]
@@ -81,7 +84,10 @@ impl AsyncRead for MonitoredStream<'_> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut *self.stream).poll_read(cx, buffer);
+        let read = match self.state.is_unwatched.get() {
+            true => Poll::Pending,
+            false => Pin::new(&mut *self.stream).poll_read(cx, buffer),
+        };
         self.is_reading = read.is_pending();
         self.state.hung_up_at.set(None);
         read
@@ -109,8 +115,9 @@ impl AsyncWrite for MonitoredStream<'_> {
                 self.stream.reset_on_drop();
                 Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces)
             }
-            None if self.may_queue && self.stream.queue_write(cx, pieces) => {
-                Poll::Ready(Ok(pieces.iter().map(|piece| piece.len()).sum()))
+            None => {
+                let batching = self.batching;
+                self.stream.poll_write_batched(cx, pieces, batching)
             }
             _ => Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces),
         };
@@ -124,7 +131,10 @@ impl AsyncWrite for MonitoredStream<'_> {
     #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // hyper flushes each time that it is polled.
-        if !self.is_reading && self.stream.poll_hangup(cx).is_ready() {
+        if !self.is_reading
+            && !self.state.is_unwatched.get()
+            && self.stream.poll_hangup(cx).is_ready()
+        {
             self.state.hung_up_at.update(|since| since.or_else(|| Some(Time::now())));
         }
         let flush = Pin::new(&mut *self.stream).poll_flush(cx);
@@ -153,7 +163,7 @@ mod tests {
                 tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             }
             let state @ WriteState { blocked_since, .. } = &WriteState::default();
-            let mut watched = MonitoredStream::new(&mut stream, state, true);
+            let mut watched = MonitoredStream::new(&mut stream, state, Batching::Small);
             let end = poll_fn(|cx| Poll::Ready(Pin::new(&mut watched).poll_shutdown(cx))).await;
             assert!(end.is_pending() && blocked_since.get().is_some());
         });

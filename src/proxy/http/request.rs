@@ -153,7 +153,7 @@ fn reject(connection: &Connection, failure: Failure) {
 fn upload_of(head: &Parts, body: Incoming, settings: &config::Pool) -> Upload {
     let to_http2 = settings.backend_protocol == BackendProtocol::Http2;
     let replay_bytes = if to_http2 { REPLAY_HTTP2 } else { REPLAY_HTTP1 };
-    let mut upload = Upload::new(head, body, replay_bytes, settings.migration.header.as_deref());
+    let mut upload = Upload::new(head, body, replay_bytes, settings.migration.header.as_ref());
     // hyper cannot send an HTTP/2 client a 100, so there is nothing to hold back.
     if !upload.is_empty() && head.version == Version::HTTP_11 && fields::expects_continue(head) {
         upload.withhold();
@@ -195,9 +195,9 @@ fn prepare(
         headers.entry(HOST).or_insert(address);
     }
     if let Some((name, former)) =
-        settings.migration.header.as_deref().zip(choice.former_backend.take())
+        settings.migration.header.as_ref().zip(choice.former_backend.take())
     {
-        headers.insert(name, former);
+        headers.insert(name.own_copy(), former);
     }
     let may_upgrade = offer.map(|protocols| upgrade::set(headers, protocols)).is_some();
 

@@ -72,6 +72,13 @@ pub(super) fn relay(
             *pool.settings.timeouts.idle,
         );
     }
+    if context.version == Version::HTTP_2
+        && !context.has_unread_body
+        && !response.exchange.is_sending()
+        && let Some((body, trailers)) = response.exchange.take_arrived()
+    {
+        return full(context, response.head, body, Time::now()).map(|it| it.followed_by(trailers));
+    }
     let whole_body = response.exchange.take_whole_body();
     relay_body(context, (response, whole_body), upload, (pool, choice), None)
 }

@@ -217,8 +217,8 @@ pub(crate) fn prepare_response(
     settings: &config::Pool,
 ) {
     remove_hop_by_hop(headers, |_| false);
-    if let Some(name) = settings.backend_header.as_deref() {
-        headers.insert(name, backend.clone());
+    if let Some(name) = &settings.backend_header {
+        headers.insert(name.own_copy(), config::own_copy(backend));
     }
     settings.response_headers.apply(headers);
 }

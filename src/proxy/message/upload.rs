@@ -14,6 +14,7 @@ use hyper::body::Incoming;
 use super::budget::{Buffer, Purpose};
 use super::replay::ReplayBuffer;
 use super::{FramePoll, fields, trailers};
+use crate::config::WritableName;
 use crate::proxy::failure::Failure;
 
 /// A body of up to this size fits any HTTP/2 backend's first window several times over.
@@ -56,7 +57,7 @@ impl Upload {
         head: &Parts,
         body: Incoming,
         room: usize,
-        reserved: Option<&HeaderName>,
+        reserved: Option<&WritableName>,
     ) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Box::new(State {
@@ -65,7 +66,7 @@ impl Upload {
                 from_http2: head.version == Version::HTTP_2,
                 replay: ReplayBuffer::with_room(room),
                 reserved: fields::connection_options(&head.headers)
-                    .chain(reserved.cloned())
+                    .chain(reserved.map(WritableName::own_copy))
                     .collect(),
                 ..State::default()
             })
@@ -94,6 +95,13 @@ impl Upload {
         let prefetched = state.source.is_none().then_some(state.in_hand.len() as u64);
         let length = state.length.or(prefetched)?.try_into().ok();
         length.filter(|&length| length <= SMALL_BYTES)
+    }
+
+    /// Whether it is certain that no more data or trailers will be given.
+    pub(crate) fn is_spent(&self) -> bool {
+        let is_spent =
+            |it: &State| it.source.is_none() && it.in_hand.is_empty() && it.trailers.is_none();
+        self.0.as_deref().is_none_or(is_spent)
     }
 
     /// Whether the client has more to send.

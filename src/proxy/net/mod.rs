@@ -1,5 +1,6 @@
 //! Sockets, timers and wake-ups, with no knowledge of what flows through them.
 
+mod alarms;
 pub(crate) mod descriptors;
 mod notify;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod tests;
 mod timer;
 mod write_batch;
 
+pub(super) use alarms::Alarms;
 pub(super) use notify::{LocalNotify, Subscription};
 pub(super) use pipe::close_spare_pipes;
 pub(super) use pump::Pump;
@@ -23,4 +25,4 @@ pub(crate) use stream::Stream;
 pub(super) use stream::with_scratch;
 pub(super) use tcp::Tcp;
 pub(super) use timer::Timer;
-pub(super) use write_batch::{end_of_round, run_flusher};
+pub(super) use write_batch::{Batching, end_of_round, run_flusher};

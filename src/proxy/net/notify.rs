@@ -22,6 +22,10 @@ impl LocalNotify {
         Subscription(self.clone(), self.0.borrow_mut().insert(task.clone()))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+
     pub(crate) fn notify_all(&self) {
         self.0.borrow().iter().for_each(|(_, waker)| waker.wake_by_ref());
     }

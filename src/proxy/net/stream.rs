@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 use tokio_rustls::TlsStream;
 
-use super::write_batch::WriteStatus;
+use super::write_batch::{Batching, WriteStatus};
 use super::{Tcp, system};
 
 const SCRATCH_BYTES: usize = 64 << 10;
@@ -21,9 +21,17 @@ const SCRATCH_BYTES: usize = 64 << 10;
 /// Up to this size, copying pieces together and calling `send` is cheaper than `writev`.
 const GATHER_BYTES: usize = 8 << 10;
 
+/// A frame of HTTP/2 at its usual largest, with the small ones before it.
+const FRAME_BYTES: usize = 40 << 10;
+
+#[inline]
+fn length(pieces: &[IoSlice<'_>]) -> usize {
+    pieces.iter().map(|piece| piece.len()).sum()
+}
+
 #[inline]
 fn is_small(pieces: &[IoSlice<'_>]) -> bool {
-    pieces.iter().map(|piece| piece.len()).sum::<usize>() <= GATHER_BYTES
+    length(pieces) <= GATHER_BYTES
 }
 
 /// Lends the thread's one read buffer, so that a connection holds memory only for bytes that wait.
@@ -148,6 +156,25 @@ impl Stream {
         matches!(&self.wire, Wire::Plain(tcp) if is_small(pieces) && tcp.queue_write(cx, pieces))
     }
 
+    /// Writes, or queues what `batching` allows. Under TLS that applies to the records.
+    #[inline]
+    pub(crate) fn poll_write_batched(
+        &mut self,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+        batching: Batching,
+    ) -> Poll<io::Result<usize>> {
+        self.set_batching(batching);
+        let write = Pin::new(&mut *self).poll_write_vectored(cx, pieces);
+        self.set_batching(Batching::Off);
+        write
+    }
+
+    #[inline]
+    pub(super) fn set_batching(&mut self, batching: Batching) {
+        self.tcp_mut().batching = batching;
+    }
+
     /// Ready once the kernel has all of the queued write.
     pub(crate) fn poll_flush_queued(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.tcp_mut().poll_flush_queued(cx)
@@ -177,6 +204,11 @@ impl Stream {
         }
     }
 
+    /// Sends the TCP acknowledgement that the kernel would hold back for 40 ms.
+    pub(crate) fn acknowledge_now(&self) {
+        system::acknowledge_now(self.socket());
+    }
+
     /// Makes the close a reset, so that the other end cannot take it for a proper end.
     pub(crate) fn reset_on_drop(&self) {
         self.set_linger(Some(Duration::ZERO));
@@ -195,6 +227,15 @@ impl Stream {
     /// See [`Tcp::poll_hangup`].
     pub(crate) fn poll_hangup(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.tcp_mut().poll_hangup(cx)
+    }
+}
+
+#[inline]
+fn try_batch(tcp: &Tcp, cx: &Context<'_>, pieces: &[IoSlice<'_>]) -> bool {
+    match tcp.batching {
+        Batching::Off => false,
+        Batching::Small => is_small(pieces) && tcp.queue_write(cx, pieces),
+        Batching::Frames => length(pieces) <= FRAME_BYTES && tcp.queue_frame(cx, pieces),
     }
 }
 
@@ -223,6 +264,9 @@ impl AsyncWrite for Stream {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         match &mut self.get_mut().wire {
+            Wire::Plain(tcp) if try_batch(tcp, cx, &[IoSlice::new(bytes)]) => {
+                Poll::Ready(Ok(bytes.len()))
+            }
             Wire::Plain(tcp) => tcp.poll_write_with(cx, |socket| system::send(socket, bytes)),
             Wire::Tls(tls) => Pin::new(tls).poll_write(cx, bytes),
         }
@@ -235,6 +279,7 @@ impl AsyncWrite for Stream {
     ) -> Poll<io::Result<usize>> {
         thread_local!(static GATHERED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         match &mut self.get_mut().wire {
+            Wire::Plain(tcp) if try_batch(tcp, cx, pieces) => Poll::Ready(Ok(length(pieces))),
             Wire::Plain(tcp) if is_small(pieces) => GATHERED.with_borrow_mut(|gathered| {
                 gathered.clear();
                 pieces.iter().for_each(|piece| gathered.extend_from_slice(piece));

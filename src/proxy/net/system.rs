@@ -17,6 +17,10 @@ cfg_select! {
         fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
             Socket::new(domain, Type::STREAM.nonblocking(), None)
         }
+
+        pub(super) fn acknowledge_now(socket: &TcpStream) {
+            let _ = socket2::SockRef::from(socket).set_tcp_quickack(true);
+        }
     }
     _ => {
         const NO_SIGNAL: SendFlags = SendFlags::empty();
@@ -26,6 +30,8 @@ cfg_select! {
             let socket = Socket::new(domain, Type::STREAM, None)?;
             socket.set_nonblocking(true).map(|()| socket)
         }
+
+        pub(super) fn acknowledge_now(_: &TcpStream) {}
     }
 }
 

@@ -16,7 +16,7 @@ use tokio::task::coop;
 
 use super::descriptors::Permit;
 use super::system;
-use super::write_batch::{self, QueuedSocket, WriteStatus};
+use super::write_batch::{self, Batching, QueuedSocket, WriteStatus};
 
 cfg_select! {
     target_os = "linux" => {
@@ -37,11 +37,14 @@ pub(crate) struct Tcp {
     /// Declared before `shared`, so that it is dropped first.
     watch: Option<AsyncFd<RawFd>>,
     shared: Rc<QueuedSocket>,
+    pub(super) batching: Batching,
     watches_writes: bool,
     /// Whether the last write had to wait.
     congested: bool,
     /// Whether to read without asking the runtime, which may not have been watching.
     reads_unwatched: bool,
+    /// Whether the first read is yet to come. A client's request is often there before the accept.
+    is_fresh: bool,
     /// The system reports a reset only once. If it told a write, the reader must still hear of it.
     write_met_reset: bool,
     _permit: Permit,
@@ -54,9 +57,11 @@ impl Tcp {
         Self {
             watch: None,
             shared,
+            batching: Batching::Off,
             watches_writes: false,
             congested: false,
             reads_unwatched: false,
+            is_fresh: true,
             write_met_reset: false,
             _permit: permit,
         }
@@ -65,7 +70,8 @@ impl Tcp {
     pub(crate) async fn connect(address: &SockAddr) -> io::Result<Self> {
         let permit = Permit::take().ok_or(Errno::MFILE)?;
         let socket = system::begin_connecting(address)?;
-        let mut tcp = Self { watches_writes: true, ..Self::accepted(socket, permit) };
+        let mut tcp =
+            Self { watches_writes: true, is_fresh: false, ..Self::accepted(socket, permit) };
         tcp.watch()?.0.writable().await?.retain_ready();
         tcp.socket().take_error()?.map_or(Ok(tcp), Err)
     }
@@ -130,8 +136,9 @@ impl Tcp {
         drained_below: usize,
         mut read: impl FnMut(&TcpStream) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        if self.reads_unwatched {
+        if self.reads_unwatched || self.is_fresh {
             ready!(coop::poll_proceed(cx)).made_progress();
+            self.is_fresh = false;
             match read(self.socket()) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.reads_unwatched = false,
                 result => return self.end_read(result),
@@ -222,6 +229,15 @@ impl Tcp {
     pub(super) fn queue_write(&self, cx: &Context<'_>, pieces: &[IoSlice<'_>]) -> bool {
         let is_clear = self.write_status() == WriteStatus::Sent && !self.congested;
         is_clear.then(|| write_batch::queue_write(cx, &self.shared, pieces)).is_some()
+    }
+
+    /// The same, but it may also add to a write that the same task has just queued.
+    #[inline]
+    pub(super) fn queue_frame(&self, cx: &Context<'_>, pieces: &[IoSlice<'_>]) -> bool {
+        match self.write_status() {
+            WriteStatus::Queued => write_batch::extend_write(&self.shared, pieces),
+            _ => self.queue_write(cx, pieces),
+        }
     }
 
     #[inline]

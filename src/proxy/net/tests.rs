@@ -74,3 +74,21 @@ fn what_arrives_while_nobody_looks_is_seen_at_once_and_so_is_what_comes_later() 
         assert_eq!(ours.read_u8().await.unwrap(), b'2');
     });
 }
+
+#[test]
+fn frames_that_are_batched_arrive_in_order_though_the_socket_is_often_full() {
+    with_pair(async |mut ours, mut theirs| {
+        socket2::SockRef::from(ours.socket()).set_send_buffer_size(32 << 10).unwrap();
+        let reader = std::thread::spawn(move || {
+            let mut all = Vec::new();
+            theirs.read_to_end(&mut all).map(|_| all).unwrap()
+        });
+        let sent: Vec<u8> = (0..3_000_000_u32).map(|number| (number % 251) as u8).collect();
+        ours.set_batching(super::Batching::Frames);
+        for frame in sent.chunks(16_393) {
+            ours.write_all(frame).await.unwrap();
+        }
+        ours.shutdown().await.unwrap();
+        assert!(reader.join().unwrap() == sent);
+    });
+}

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use super::system;
 
 /// Past this much, the batch goes out without waiting for the round to end.
-const FULL_BYTES: usize = 64 << 10;
+const FULL_BYTES: usize = 128 << 10;
 
 thread_local!(static BATCH: RefCell<WriteBatch> = RefCell::default());
 
@@ -50,6 +50,16 @@ impl QueuedSocket {
     }
 }
 
+/// Which writes are left to the end of the worker's round. Should the socket not take one
+/// whole, the task is woken, and must flush.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Batching {
+    Off,
+    Small,
+    /// The HTTP/2 library writes each large frame by itself, and one packet costs far less than several.
+    Frames,
+}
+
 /// What became of a socket's last queued write.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum WriteStatus {
@@ -76,6 +86,22 @@ pub(super) fn queue_write(cx: &Context<'_>, to: &Rc<QueuedSocket>, pieces: &[IoS
             flusher.wake();
         }
     });
+}
+
+/// Adds to this socket's queued write, if that is the last in the batch.
+#[inline]
+pub(super) fn extend_write(to: &Rc<QueuedSocket>, pieces: &[IoSlice<'_>]) -> bool {
+    BATCH.with_borrow_mut(|batch| {
+        let Some(last) = batch.writes.last_mut().filter(|last| Rc::ptr_eq(&last.to, to)) else {
+            return false;
+        };
+        pieces.iter().for_each(|piece| batch.bytes.extend_from_slice(piece));
+        last.end = batch.bytes.len();
+        if last.end >= FULL_BYTES {
+            batch.send_all();
+        }
+        true
+    })
 }
 
 pub(super) fn send_now() {

@@ -1,9 +1,11 @@
 //! One client connection, from accept to close.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, ready};
+
+use futures_util::FutureExt;
 
 use super::dispatch::Accepted;
 use super::handshake::Handshake;
@@ -35,36 +37,39 @@ pub(super) fn spawn(worker: &Rc<Worker>, Accepted { socket, peer, permit, guard 
     };
     let stream = Stream::plain(Tcp::accepted(socket, permit));
     let opened = Box::new(ClientStream { stream, client, settings: listener.settings.clone() });
-    let handshake = Handshake::of(listener, &snapshot);
-    tokio::task::spawn_local(async move {
-        let _guards = (guard, drain.notify.subscribe().await);
-        let mut serving = pin!(serve(opened, handshake));
-        poll_fn(|cx| {
-            if drain.is_closed() {
-                id.log_close("the listener's time to drain is over");
-                return Poll::Ready(None);
-            }
-            serving.as_mut().poll(cx)
-        })
-        .await;
-    });
+    // Each stage is boxed, so that a connection holds memory only for the one that it is in.
+    let mut stage: Stage = match Handshake::of(listener, &snapshot) {
+        Some(handshake) => Box::pin(handshake.perform(opened)),
+        None => serve(opened),
+    };
+    let mut subscription = None;
+    tokio::task::spawn_local(poll_fn(move |cx| {
+        let _counted = &guard;
+        subscription.get_or_insert_with(|| drain.notify.subscribe_waker(cx.waker()));
+        if drain.is_closed() {
+            id.log_close("the listener's time to drain is over");
+            return Poll::Ready(());
+        }
+        while let Some(opened) = ready!(stage.as_mut().poll(cx)) {
+            stage = serve(opened);
+        }
+        Poll::Ready(())
+    }));
 }
 
-/// Each stage is boxed, so that a connection holds memory only for the one that it is in.
-async fn serve(mut opened: Box<ClientStream>, handshake: Option<Handshake>) -> Option<()> {
-    if let Some(handshake) = handshake {
-        opened = Box::pin(handshake.perform(opened)).await?;
-    }
+/// It gives the stream if there is another stage to come.
+type Stage = Pin<Box<dyn Future<Output = Option<Box<ClientStream>>>>>;
+
+fn serve(opened: Box<ClientStream>) -> Stage {
     match opened.settings.protocol {
-        Protocol::Http => Box::pin(http::serve(opened)).await,
-        Protocol::Tcp => {
+        Protocol::Http => Box::pin(http::serve(opened).map(|()| None)),
+        Protocol::Tcp => Box::pin(async {
             let id = opened.client.id;
-            let Some(tunnel) = Box::pin(tcp::connect(opened)).await else {
-                id.log_close("no backend could take it");
-                return None;
-            };
-            tunnel.run().await;
-        }
+            match Box::pin(tcp::connect(opened)).await {
+                Some(tunnel) => tunnel.run().await,
+                None => id.log_close("no backend could take it"),
+            }
+            None
+        }),
     }
-    Some(())
 }

@@ -125,7 +125,7 @@ async fn read_proxy_header(
                 // LOCAL and UNKNOWN carry no address, and the socket's own stands.
                 if let Some(proxied) = header.proxied_address() {
                     client.address = socket::canonical(proxied.source);
-                    client.destination = Some(socket::canonical(proxied.destination));
+                    client.destination = Some(socket::canonical(proxied.destination).into());
                 }
                 stream.skip(length);
                 return Ok(());
@@ -180,7 +180,12 @@ async fn accept_tls(
             return Err(refusal(ClientError::TlsHandshake, error));
         }
     };
-    let session = accepted.get_ref().1;
+    let (socket, session) = accepted.get_ref();
+    // Nothing answers a client's last handshake message, and one that lacks TCP_NODELAY holds its
+    // request until that has been acknowledged.
+    if session.wants_read() {
+        socket.acknowledge_now();
+    }
     client.server_name = session.server_name().map(hello::normal_name);
     if let Some([leaf, ..]) = session.peer_certificates() {
         let unreadable =

@@ -111,6 +111,12 @@ impl Exchange {
         either!(self, side => side.take_whole_body())
     }
 
+    /// The same for HTTP/2, where trailers can come too.
+    #[inline]
+    pub(crate) fn take_arrived(&mut self) -> Option<(Bytes, Option<http::HeaderMap>)> {
+        if let Self::Http2(stream) = self { stream.take_arrived() } else { None }
+    }
+
     pub(crate) fn poll_frame(&mut self, cx: &mut Context<'_>) -> FramePoll {
         either!(self, side => side.poll_frame(cx))
     }

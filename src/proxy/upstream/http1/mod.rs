@@ -9,25 +9,27 @@ mod private;
 mod request;
 pub(crate) mod response;
 
+use std::cell::RefCell;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
 use http::{HeaderName, Method};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::AsyncReadExt;
 
 use super::{Progress, is_tls_alert};
 use crate::proxy::failure::Failure;
 use crate::proxy::message::fields::connection_options;
 use crate::proxy::message::{FramePoll, RequestHead, Upload, trailers};
-use crate::proxy::net::{Stream, Timer, with_scratch};
+use crate::proxy::net::{Stream, Timer};
 use body::{Decoded, Decoder};
 pub(crate) use private::{PrivateConnections, logs_in_connection};
 use request::Sender;
 
-const SMALL_READ: usize = 16 << 10;
+/// Most pages and API responses fit, and are then passed on whole, after one read.
+const SMALL_READ: usize = 32 << 10;
 /// The size of one read of a large body. It bounds the memory that a slow client's response holds.
 const LARGE_READ: usize = 256 << 10;
 
@@ -204,19 +206,27 @@ impl Connection {
     }
 
     /// Small reads go through the thread's buffer, which is warm, and leave a connection holding
-    /// nothing between responses. Bulk data is read in place.
+    /// nothing between responses. A read that mostly fills that takes it over, to spare the copy.
+    /// Bulk data is read in place.
     #[inline]
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        thread_local!(static SPARE: RefCell<BytesMut> = RefCell::default());
         let read = if self.bulk {
             if self.input.capacity() - self.input.len() < LARGE_READ / 2 {
                 self.input.reserve(LARGE_READ);
             }
             ready!(pin!(self.stream.read_buf(&mut self.input)).poll(cx))?
         } else {
-            ready!(with_scratch(SMALL_READ, |room| {
-                ready!(Pin::new(&mut self.stream).poll_read(cx, room))?;
-                self.input.extend_from_slice(room.filled());
-                Poll::Ready(io::Result::Ok(room.filled().len()))
+            ready!(SPARE.with_borrow_mut(|spare| {
+                spare.reserve(SMALL_READ);
+                let read = ready!(pin!(self.stream.read_buf(spare)).poll(cx))?;
+                if read > SMALL_READ / 2 && self.input.is_empty() {
+                    self.input = std::mem::take(spare);
+                } else {
+                    self.input.extend_from_slice(spare);
+                    spare.clear();
+                }
+                Poll::Ready(io::Result::Ok(read))
             }))?
         };
         self.bulk = read >= SMALL_READ;

@@ -2,14 +2,14 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use h2::client::ResponseFuture;
 use h2::{Reason, RecvStream, SendStream};
 use http::header::{CONTENT_LENGTH, HOST};
-use http::{Method, Request, StatusCode, Uri, response};
+use http::{HeaderMap, Method, Request, StatusCode, Uri, response};
 use http_body::Frame;
 
 use super::Lease;
@@ -116,7 +116,8 @@ impl Stream {
                     room => {
                         advanced = true;
                         self.connection.blocked_since.set(None);
-                        sender.send_data(self.unsent.split_to(room), false).is_ok()
+                        let is_last = room == self.unsent.len() && upload.is_spent();
+                        sender.send_data(self.unsent.split_to(room), is_last).is_ok() && !is_last
                     }
                 }
             } else {
@@ -189,6 +190,24 @@ impl Stream {
         self.complete.then(Bytes::new)
     }
 
+    /// A small body and its trailers, if all of that came with the head, as a unary gRPC reply does.
+    pub(crate) fn take_arrived(&mut self) -> Option<(Bytes, Option<HeaderMap>)> {
+        // A failure is met again by `poll_frame`, which also replaces this waker.
+        let cx = &mut Context::from_waker(Waker::noop());
+        if self.complete
+            || !matches!(self.poll_read_ahead(cx), Poll::Ready(Ok(())))
+            || !self.received.is_empty()
+        {
+            return None;
+        }
+        let body = self.body.as_mut()?;
+        let Poll::Ready(Ok(mut fields)) = body.poll_trailers(cx) else { return None };
+        fields.iter_mut().for_each(|fields| trailers::clean_response(fields, &[]));
+        let _ = body.flow_control().release_capacity(self.joined.len());
+        self.complete = true;
+        Some((std::mem::take(&mut self.joined).freeze(), fields))
+    }
+
     /// Takes the frames that h2 holds, each of which costs far more memory than a small message.
     /// Ready once no more data will come.
     pub(crate) fn poll_read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
@@ -243,11 +262,17 @@ fn to_http2(request: &RequestHead, over_tls: bool) -> Result<Request<()>, Failur
     let mut headers = request.headers.clone();
     request.forwarded.add_to(&mut headers);
     let host = headers.remove(HOST);
-    let query = request.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    let target = match request.uri.path_and_query() {
+        Some(target) if target.as_str().starts_with(['/', '*']) => target.clone(),
+        other => {
+            let query = other.map_or("", |target| target.as_str());
+            format!("/{query}").parse().map_err(|_| INVALID_HOST)?
+        }
+    };
     let uri = Uri::builder()
         .scheme(if over_tls { "https" } else { "http" })
         .authority(host.as_ref().map_or(&[][..], |host| host.as_bytes()))
-        .path_and_query(format!("{}{query}", request.uri.path()))
+        .path_and_query(target)
         .build()
         .map_err(|_| INVALID_HOST)?;
     let mut converted = Request::new(());

@@ -118,3 +118,14 @@ tests:
           - { labels: '{alertname="SticklerKubernetesWatchFailing",pool="bad"}', value: 1 }
           - { labels: '{alertname="SticklerDnsFailing",name="bad"}', value: 1 }
           - { labels: '{alertname="SticklerCertificateExpiring",certificate="bad"}', value: 1 }
+
+  - name: a drain that outlasts its deadline
+    interval: 1m
+    input_series:
+      - { series: 'stickler_backend_safe_to_stop{backend="stuck"}', values: 0x90 }
+      - { series: 'stickler_backend_safe_to_stop{backend="done"}', values: 0x60 1x30 }
+    promql_expr_test:
+      - expr: count by (alertname, backend) (ALERTS{alertstate="firing"})
+        eval_time: 80m
+        exp_samples:
+          - { labels: '{alertname="SticklerDrainStuck",backend="stuck"}', value: 1 }

@@ -86,6 +86,15 @@ groups:
           summary: "The table of {{ $labels.pool }} is full, and is forgetting sessions that were in use"
           action: Raise `sessions.capacity`, which reloads, or shorten `sessions.remember`.
 
+      - alert: SticklerDrainStuck
+        # Raise this if `sessions.deadline` is longer than its default of an hour.
+        expr: stickler_backend_safe_to_stop == 0
+        for: 75m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.backend }} in {{ $labels.pool }} is past its deadline and still not safe to stop"
+          action: The status page gives the reason, under the backend's health.
+
       - alert: SticklerStoreUnreachable
         expr: avg_over_time(stickler_store_up[2m]) < 0.8
         for: 2m

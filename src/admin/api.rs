@@ -1,4 +1,4 @@
-//! The JSON of `/api/pools`, and the answer of `/api/pools/{pool}/locate`.
+//! The JSON of `/api/pools`.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,9 +6,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::state::{AdminState, RebalanceSummary};
-use crate::balance::{Backend, Pool, Status, key};
+use crate::balance::{Backend, Pool, Status};
 use crate::clock::Time;
-use crate::keylist::KeyList;
 
 pub(super) fn pools(admin_state: &AdminState) -> Value {
     let (state, snapshot, now) =
@@ -21,8 +20,13 @@ pub(super) fn pools(admin_state: &AdminState) -> Value {
         "version": env!("CARGO_PKG_VERSION"),
         "ready": state.ready,
         "config": { "loaded": state.loaded_unix_seconds, "error": state.error },
+        "state": admin_state.is_state_up.load().map(up_or_down),
         "pools": pools.collect::<serde_json::Map<_, _>>(),
     })
+}
+
+fn up_or_down(is_up: bool) -> &'static str {
+    if is_up { "up" } else { "down" }
 }
 
 fn pool(pool: &Pool, admin_state: &AdminState, now: Time) -> Value {
@@ -35,6 +39,7 @@ fn pool(pool: &Pool, admin_state: &AdminState, now: Time) -> Value {
 
     let backend = |(index, backend): (usize, &Arc<Backend>)| {
         let closes_at = Some(backend.state.closes_at.get()).filter(|&at| at != Time::NEVER);
+        let verdict = pool.is_safe_to_stop(backend, now);
         json!({
             "name": backend.name(),
             "address": backend.address.authority(),
@@ -50,7 +55,8 @@ fn pool(pool: &Pool, admin_state: &AdminState, now: Time) -> Value {
             "keys": census.keys_on(backend),
             "in_flight": backend.state.in_flight(),
             "requests": backend.state.counters.merge(|c| &c.requests).values().sum::<u64>(),
-            "safe_to_stop": pool.is_safe_to_stop(backend, now).is_ok(),
+            "safe_to_stop": verdict.is_ok(),
+            "busy": verdict.err().filter(|_| backend.state.is_draining()).map(|it| it.to_string()),
             "awaited": now < backend.state.joins_at.get(),
             "ramp": pool.ramp_progress(backend, now),
             "drain_seconds_left": closes_at.map(|at| at.since(now).as_secs()),
@@ -61,8 +67,16 @@ fn pool(pool: &Pool, admin_state: &AdminState, now: Time) -> Value {
     json!({
         "algorithm": pool.placement.algorithm().name(),
         "fingerprint": format!("{:016x}", pool.fingerprint),
-        "keys": { "live": census.live, "kept": census.kept, "silent": census.silent, "capacity": pool.bindings.table.capacity() },
-        "store": pool.bindings.link().map(|link| if link.is_whole() { "up" } else { "down" }),
+        "keys": {
+            "live": census.live,
+            "kept": census.kept,
+            "learned": census.learned,
+            "pinned": census.pinned,
+            "silent": census.silent,
+            "capacity": pool.bindings.table.capacity(),
+        },
+        "store": pool.bindings.link().map(|link| up_or_down(link.is_whole())),
+        "kubernetes": admin_state.kubernetes.problems.load().get(&pool.state.name).map(|it| json!({ "error": it })),
         "handover": handing_over.then(|| json!({
             "seconds": sessions.deadline.as_secs_f64(),
             "seconds_left": (pool.changed_at + *sessions.deadline).since(now).as_secs_f64(),
@@ -82,15 +96,4 @@ fn rebalance(summary: &RebalanceSummary) -> Value {
         "flows": summary.largest_flows.iter().map(flow).collect::<Vec<_>>(),
         "flows_total": summary.flows_total,
     })
-}
-
-/// `key<TAB>backend` for each key. The backend is empty where a request would get 503.
-pub(super) fn locate(pool: &Pool, body: &[u8]) -> std::io::Result<String> {
-    let (mut keys, mut out, now) = (KeyList::new(body)?, String::new(), Time::now());
-    while let Some(text) = keys.next_key()? {
-        let found = key::typed(text.as_bytes(), &pool.settings, pool.placement.algorithm());
-        tracing::debug!(pool = pool.state.name, user = pool.short_digest(&found), "located a key");
-        out.extend([text, "\t", pool.peek(&found, now).map_or("", |backend| backend.name()), "\n"]);
-    }
-    Ok(out)
 }

@@ -3,6 +3,7 @@
 
 mod api;
 mod exposition;
+mod locate;
 mod metrics;
 mod page;
 mod routes;

@@ -13,7 +13,8 @@ use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 
 use super::state::AdminState;
-use super::{api, metrics, page};
+use super::{api, locate, metrics, page};
+use crate::balance::Pool;
 use crate::clock::Time;
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -34,7 +35,7 @@ pub(super) async fn answer(
     {
         let pool = decoded(&pool.join("/"));
         return Ok(match *request.method() {
-            Method::POST => locate(admin_state, pool, request.into_body()).await,
+            Method::POST => locate(admin_state, pool, request).await,
             _ => not_allowed("POST"),
         });
     }
@@ -88,7 +89,15 @@ fn safe_to_stop(admin_state: &AdminState, pool: &str, name: &str) -> Reply {
     }
 }
 
-async fn locate(admin_state: Arc<AdminState>, pool: String, body: Incoming) -> Reply {
+async fn locate(admin_state: Arc<AdminState>, pool: String, request: Request<Incoming>) -> Reply {
+    let asks_why = request.uri().query().is_some_and(|query| {
+        query.split('&').any(|pair| matches!(pair, "why" | "why=" | "why=true" | "why=1"))
+    });
+    let (content_type, answer): (_, fn(&Pool, &[u8]) -> _) = match asks_why {
+        true => ("application/x-ndjson", locate::explanations),
+        false => (TEXT, locate::backends),
+    };
+    let body = request.into_body();
     let body =
         match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_LOCATE_BYTES).collect())
             .await
@@ -103,8 +112,8 @@ async fn locate(admin_state: Arc<AdminState>, pool: String, body: Incoming) -> R
             Err(_) => return text(StatusCode::REQUEST_TIMEOUT, "the body took more than 10 s"),
         };
     compute(move || {
-        match admin_state.snapshot.load_full().pool(&pool).map(|pool| api::locate(pool, &body)) {
-            Some(Ok(lines)) => reply(StatusCode::OK, TEXT, lines),
+        match admin_state.snapshot.load_full().pool(&pool).map(|pool| answer(pool, &body)) {
+            Some(Ok(lines)) => reply(StatusCode::OK, content_type, lines),
             Some(Err(error)) => text(StatusCode::BAD_REQUEST, error),
             None => text(StatusCode::NOT_FOUND, "no such pool"),
         }

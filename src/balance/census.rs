@@ -13,6 +13,8 @@ pub(crate) struct Census {
     by_backend: FxHashMap<BackendId, u64>,
     pub live: u64,
     pub kept: u64,
+    pub learned: u64,
+    pub pinned: u64,
     /// Learned ids that are no longer live, and would still find their backend.
     pub silent: u64,
 }
@@ -39,11 +41,13 @@ impl Pool {
                 }
                 *census.by_backend.entry(binding.backend).or_default() += count;
                 census.live += count;
-                if binding.kind == Kind::Hashed
-                    && binding.kept_since().is_some()
-                    && !self.settings.assigns()
-                {
-                    census.kept += count;
+                match binding.kind {
+                    Kind::Learned | Kind::Replaced => census.learned += count,
+                    Kind::Pinned => census.pinned += count,
+                    Kind::Hashed if binding.kept_since().is_some() && !self.settings.assigns() => {
+                        census.kept += count
+                    }
+                    Kind::Hashed => {}
                 }
             });
         }

@@ -152,10 +152,7 @@ impl Pool {
                     standing,
                 ));
             }
-            Some(_) => {
-                let tunnel_elsewhere = known.and_then(|known| known.kept_since());
-                (home(), state.draining_since.get().max(tunnel_elsewhere.unwrap_or_default()))
-            }
+            Some(_) => (home(), self.drained_since(bound, known)),
             None => match home() {
                 Some(home) if home.backend == bound => {
                     return Some(Verdict::Stay(bound, Some(home), standing_at(home)));
@@ -165,8 +162,7 @@ impl Pool {
         };
 
         let can_serve = self.can_serve(bound, at.now) || may_try(bound);
-        let share = 1.0 - HANDOVER_SHARE * walk.position.fraction();
-        let is_overdue = since + self.settings.sessions.deadline.mul_f64(share) <= at.now
+        let is_overdue = self.due_at(since, walk) <= at.now
             && known.is_none_or(|known| known.tunnels == 0)
             && (can_serve || !self.settings.failover)
             && home.is_some_and(|home| self.is_in_service(home.backend, at.now));
@@ -180,6 +176,18 @@ impl Pool {
             let elsewhere = home.map(|home| Choice { outcome: Outcome::Failover, ..home });
             Verdict::Stay(bound, elsewhere.filter(|_| self.settings.failover), standing)
         })
+    }
+
+    /// When a key whose deadline counts from `since` goes home.
+    pub(super) fn due_at(&self, since: Time, walk: Walk) -> Time {
+        let share = 1.0 - HANDOVER_SHARE * walk.position.fraction();
+        since + self.settings.sessions.deadline.mul_f64(share)
+    }
+
+    /// From when the deadline counts for a learned, pinned or assigned key on a draining backend.
+    pub(super) fn drained_since(&self, bound: usize, known: Option<Binding>) -> Time {
+        let tunnel_elsewhere = known.and_then(|known| known.kept_since());
+        self.backends[bound].state.draining_since.get().max(tunnel_elsewhere.unwrap_or_default())
     }
 
     /// Whether the sessions on a backend stay there. One that has yet to pass its first probe here

@@ -10,6 +10,7 @@ mod bindings;
 mod census;
 mod decision;
 mod drain;
+mod explain;
 mod fleet;
 mod health;
 mod history;
@@ -33,6 +34,7 @@ mod successor;
 mod table;
 
 pub(crate) use backend::{Backend, Member, Readiness, Transport};
+pub(crate) use explain::Explanation;
 pub(crate) use fleet::{Fleet, Peer, PeerMembers, Release};
 pub(crate) use health::{Attempt, Fault, Status};
 pub(crate) use history::Rebalance;

@@ -258,18 +258,11 @@ impl Pool {
         self.spread.position(turn.get() + worker.0 as u64)
     }
 
-    /// Where a request with this key would go now. Changes nothing, and does not ask the store. For
-    /// a key that would be placed by load, it gives the home.
-    pub(crate) fn peek(&self, found: &Found<'_>, now: Time) -> Option<&Backend> {
+    /// What would be asked for this key now, if none were placed by load. It does not ask the store.
+    pub(super) fn question_about(&self, found: &Found<'_>, now: Time) -> Option<Question> {
         let Request::Keyed(request) = self.request(found) else { return None };
-        let question =
-            self.question(&request, self.bindings.get(&request.digests, self.lifetimes(now)), now);
-        let choice =
-            self.decide(Question { may_assign: false, ..question }, &mut |_| false)?.choice?;
-        Some(
-            &self.backends
-                [self.spill(choice, question.walk, (WorkerId(0), now)).unwrap_or(choice).backend],
-        )
+        let known = self.bindings.get(&request.digests, self.lifetimes(now));
+        Some(Question { may_assign: false, ..self.question(&request, known, now) })
     }
 
     /// What stands for this key in debug events.

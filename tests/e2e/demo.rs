@@ -19,7 +19,7 @@ fn demo(replacements: &[(&str, &str)]) -> (Proxy, String, [Port; 4]) {
 
 /// Adds the fourth backend as the demo says to, and gives the demo's report.
 fn scale_up(proxy: &Proxy, config: &str) -> String {
-    wait_until("every user to have come twice", || proxy.metric("requests_total") > 2010.0);
+    wait_until("every user to have come twice", || proxy.counted("requests_total") > 2010.0);
     proxy.reload(config.replace("# - { name: d", "- { name: d"));
     proxy.line("users moved")
 }

@@ -55,15 +55,9 @@ fn a_pinned_cookie_needs_no_state_and_survives_a_new_name_or_address() {
 }
 
 #[test]
-fn released_cookies_still_lead_to_their_backend() {
+fn a_cookie_from_before_pin_is_pinned_where_it_hashes() {
     let apps = apps::<3>();
     let proxy = issuing(&apps, "pin: true").start();
-    let id = "00112233445566778899aabbccddeeff";
-    for (tag, name) in [("c1769f38b1926edf69c7fff0", "a"), ("f2bdf1ae15076edf69c7fff0", "b")] {
-        assert_eq!(Browser(format!("lb={id}.{tag}")).visit(&proxy).0, name);
-    }
-
-    // One from before `pin` goes to where it hashes, and is pinned there.
     let mut browsers = vec![Browser::default(); 20];
     let homes = survey(&mut browsers, &issuing(&apps, "").start());
     assert_eq!(survey(&mut browsers, &proxy), homes);

@@ -15,6 +15,8 @@ mod demo;
 mod dns;
 mod docs;
 mod drains;
+mod explain;
+mod formats;
 mod hangups;
 mod health;
 mod http1;

@@ -41,7 +41,7 @@ fn fifteen_reloads_under_load_fail_no_request_and_close_no_connection() {
         (proxy.metric("connections_total"), proxy.metric("config_reloads_total result=success")),
         (5.0, 15.0)
     );
-    assert!(requests >= 750 && proxy.metric("errors_total") == 0.0);
+    assert!(requests >= 750 && proxy.counted("errors_total") == 0.0);
 }
 
 #[test]

@@ -118,8 +118,10 @@ fn streams_on_a_removed_backend_get_their_time_and_no_more() {
 fn an_unused_backend_connection_is_closed() {
     let [app] = apps();
     let proxy = Setup::of([&app]).without_probes().start();
-    proxy.visit("u");
+    let began = std::time::Instant::now();
+    assert_eq!((proxy.visit("u").status(), app.open()), (200, 1));
     wait_until("it to close", || app.open() == 0);
+    assert!(began.elapsed().as_millis() >= 1000);
 }
 
 #[test]

@@ -207,7 +207,7 @@ fn a_body_that_was_sent_without_waiting_follows_an_early_2xx() {
     assert_eq!(body_length(&heard), Some(2));
     let mut waiting = proxy.connect();
     assert!(waiting.ask(EXPECTING).status() == 200 && waiting.ends());
-    assert_eq!((body_length(&heard), proxy.metric("errors_total")), (None, 0.0));
+    assert_eq!((body_length(&heard), proxy.counted("errors_total")), (None, 0.0));
 }
 
 #[test]

@@ -128,6 +128,12 @@ impl Proxy {
         answer.text().lines().map(|line| line.rsplit_once('\t').unwrap().1.into()).collect()
     }
 
+    /// Why this key would go where it would.
+    pub fn explain(&self, key: &str) -> serde_json::Value {
+        let answer = Wire::to(self.admin).upload("POST /api/pools/web/locate?why", "", key);
+        serde_json::from_slice(&answer.body).unwrap()
+    }
+
     pub fn home_of(&self, key: &str) -> String {
         self.locate(&[key.into()]).remove(0)
     }
@@ -140,8 +146,24 @@ impl Proxy {
         )
     }
 
-    /// The sum of the samples that match a query such as `requests_total backend=a code=200`.
+    /// The sum of the samples that match a query such as `requests_total backend=a code=200`. It
+    /// is an error if none does, so that a misspelt query cannot pass for 0.
+    #[track_caller]
     pub fn metric(&self, query: &str) -> f64 {
+        let Some(sum) = self.metric_if_any(query) else { panic!("no series matches {query}") };
+        sum
+    }
+
+    /// For a counter whose series appears with its first count.
+    #[track_caller]
+    pub fn counted(&self, query: &str) -> f64 {
+        let name = query.split(' ').next().unwrap();
+        let appear_late = ["requests_total", "errors_total", "client_errors_total"];
+        assert!(appear_late.contains(&name), "{name} is always there, or misspelt");
+        self.metric_if_any(query).unwrap_or(0.0)
+    }
+
+    fn metric_if_any(&self, query: &str) -> Option<f64> {
         let mut words = query.split(' ');
         let name = words.next().unwrap();
         let labels: Vec<String> = words.map(|label| label.replacen('=', "=\"", 1) + "\"").collect();
@@ -151,14 +173,14 @@ impl Proxy {
         let matching = samples.filter(|rest| {
             rest.starts_with(['{', ' ']) && labels.iter().all(|label| rest.contains(label))
         });
-        matching
-            .fold(0.0, |sum, rest| sum + rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+        let values = matching.map(|rest| rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+        values.reduce(|sum, value| sum + value)
     }
 
     #[track_caller]
     pub fn await_metric(&self, query: &str, value: impl Into<f64> + Copy) {
         wait_until(&format!("{query} to be {}", value.into()), || {
-            self.metric(query) == value.into()
+            self.metric_if_any(query) == Some(value.into())
         });
     }
 

@@ -68,6 +68,6 @@ fn a_clients_address_goes_from_haproxy_through_to_nginx() {
             "127.0.1.9"
         );
         let_pass(300);
-        assert_eq!((proxy.metric("backend_up"), proxy.metric("client_errors_total")), (1.0, 0.0));
+        assert_eq!((proxy.metric("backend_up"), proxy.counted("client_errors_total")), (1.0, 0.0));
     }
 }

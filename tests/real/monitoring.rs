@@ -42,13 +42,14 @@ fn the_alert_rules_pass_their_tests_and_each_says_what_to_do() {
 
 #[test]
 fn every_query_of_the_dashboard_finds_data_in_the_demo() {
-    let ports = [(); 2].map(|()| Port::reserve());
+    let ports = [(); 3].map(|()| Port::reserve());
     let setup = Setup::of(&ports[..1]);
     let demo =
         Proxy::launch(&setup, |file| Process::start(command().args(["demo", "-c"]).arg(file)));
     let prometheus = Prometheus::scraping(&demo);
     wait_until("a scrape", || prometheus.query("up") == [1.0]);
-    demo.reload(setup.backends(&ports));
+    let draining = format!("{{address: '{}', drain: true}}", ports[2]);
+    demo.reload(setup.backends([ports[0].to_string(), ports[1].to_string(), draining]));
 
     let dashboard: Value =
         serde_json::from_str(include_str!("../../deploy/monitoring/dashboard.json")).unwrap();

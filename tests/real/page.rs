@@ -3,6 +3,8 @@
 use std::io::Write;
 use std::process::Stdio;
 
+use rustix::process::{Resource, Rlimit, prlimit};
+
 use crate::harness::*;
 use crate::programs::*;
 
@@ -59,6 +61,11 @@ fn it_follows_the_file_locates_a_key_and_keeps_names_as_text() {
     browser.check("types", "form input", "zoë\n");
     browser.check("shows", "output", &format!("It would go to {}", proxy.home_of("zoë")));
 
+    browser.check("shows", "output dl", "none on this replica");
+    proxy.visit("zoë");
+    browser.check("shows", "output dl", "silent for");
+    browser.check("counts", "#saved:visible", "1");
+
     let owner = proxy.home_of("zoë");
     proxy.reload(setup.backends(apps.iter().filter(|app| app.name() != owner)));
     browser.check("shows", "output", &format!("It would go to {}", proxy.home_of("zoë")));
@@ -72,6 +79,29 @@ fn it_follows_the_file_locates_a_key_and_keeps_names_as_text() {
     browser.check("fits", "", "360");
     drop(proxy);
     browser.check("shows", "#contact", "Lost contact");
+}
+
+#[test]
+fn it_shows_learned_ids_a_drain_and_what_is_failing() {
+    let apps = ["a", "b"].map(App::obliging);
+    let setup = Setup::of(&apps).pool("key: {cookie: sid}").pool("sessions: {keep: true}");
+    let proxy = setup.start();
+    let issuer = proxy.connect().get("/", "X-Reply-With: Set-Cookie: sid=one").app();
+    let drained = |app: &App| app.with(&format!("drain: {}", app.name() == issuer));
+    proxy.reload(setup.backends(apps.iter().map(drained).chain(["kubernetes: web".into()])));
+    let mut browser = Browser::on(&proxy);
+    browser.check("shows", ".facts", "1 live key · 1 learned");
+    browser.check("shows", ".reason", "it has live keys");
+    browser.check("shows", ".notices", "The pods may be out of date");
+    browser.check("types", "form input", "one\n");
+    browser.check("shows", "output", &format!("It would go to {issuer}: that backend issued it."));
+    browser.check("shows", "output dl", "min, even if active");
+    browser.check("fits", "", "360");
+
+    let full_disk = Rlimit { current: Some(100), maximum: None };
+    prlimit(Some(proxy.pid()), Resource::Fsize, full_disk).unwrap();
+    proxy.connect().get("/", "X-Reply-With: Set-Cookie: sid=two");
+    browser.check("shows", "#unsaved:visible", "cannot be saved to disk");
 }
 
 #[test]

@@ -11,9 +11,11 @@ const cards = new Map();
 /** @type {Date | undefined} */
 let lastContact;
 
-/** @param {{version: string, config: {error: string | null}, pools: Record<string, import("./pool.js").Pool>}} status */
-function render({ version, config, pools }) {
+/** @param {{version: string, state: "up" | "down" | null, config: {error: string | null}, pools: Record<string, import("./pool.js").Pool>}} status */
+function render({ version, state, config, pools }) {
   show(document.querySelector("#version"), version);
+  document.querySelector("#saved").hidden = state !== "up";
+  document.querySelector("#unsaved").hidden = state !== "down";
   document.querySelector("#refused").hidden = !config.error;
   show(document.querySelector("#refused pre"), config.error);
   for (const [name, card] of cards) {

@@ -13,6 +13,7 @@ pub(super) fn file(path: &str) -> Option<(&'static str, &'static str)> {
         "/page/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
         "/page/main.js" => (SCRIPT, include_str!("main.js")),
         "/page/pool.js" => (SCRIPT, include_str!("pool.js")),
+        "/page/locate.js" => (SCRIPT, include_str!("locate.js")),
         "/page/ring.js" => (SCRIPT, include_str!("ring.js")),
         "/page/dom.js" => (SCRIPT, include_str!("dom.js")),
         _ => return None,

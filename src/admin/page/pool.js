@@ -1,18 +1,20 @@
 // One pool's card. Its controls are made once, so that an update never takes the focus away.
 
 import { count, counted, duration, html, hue, percent, progress, show } from "./dom.js";
+import { locate } from "./locate.js";
 import { ring } from "./ring.js";
 
 /**
  * As in /api/pools.
  * @typedef {{name: string, address: string, weight: number, health: "up" | "new" | "down",
  *   share: number | null, fair_share: number, gained: number, keys: number, in_flight: number,
- *   requests: number, ramp: number, awaited: boolean, safe_to_stop: boolean,
+ *   requests: number, ramp: number, awaited: boolean, safe_to_stop: boolean, busy: string | null,
  *   drain_seconds_left: number | null}} Backend
  * @typedef {{time: number, moved: number | null, ideal: number, exact: boolean,
  *   flows: {from: string, to: string, share: number}[], flows_total: number}} Rebalance
  * @typedef {{algorithm: string, fingerprint: string, store: "up" | "down" | null,
- *   keys: {live: number, kept: number, capacity: number},
+ *   kubernetes: {error: string | null} | null,
+ *   keys: {live: number, kept: number, learned: number, pinned: number, silent: number, capacity: number},
  *   handover: {seconds: number, seconds_left: number} | null,
  *   backends: Backend[], rebalances: Rebalance[]}} Pool
  */
@@ -58,8 +60,17 @@ export class Card {
     [this.#pool, this.#updated] = [pool, performance.now()];
 
     const up = pool.backends.filter((backend) => backend.health === "up").length;
-    const facts = [`${count(up)} of ${count(pool.backends.length)} up`, counted(pool.keys.live, "live key"), `${pool.algorithm} placement, fingerprint ${pool.fingerprint}`];
-    show(this.#part(".facts"), facts.join(" · "));
+    const facts = [
+      `${count(up)} of ${count(pool.backends.length)} up`,
+      counted(pool.keys.live, "live key"),
+      pool.keys.learned && `${count(pool.keys.learned)} learned`,
+      pool.keys.pinned && `${count(pool.keys.pinned)} pinned`,
+      pool.keys.silent && `${counted(pool.keys.silent, "silent id")} remembered`,
+      pool.store === "up" && "shared through a store",
+      pool.kubernetes && !pool.kubernetes.error && "following Kubernetes",
+      `${pool.algorithm} placement, fingerprint ${pool.fingerprint}`,
+    ];
+    show(this.#part(".facts"), facts.filter(Boolean).join(" · "));
     show(this.#part(".notices"), ...notices(pool));
     show(this.#part("figure"), ...ring(pool));
     const none = !pool.rebalances.length && html("li", "quiet", "None since Stickler started.");
@@ -92,7 +103,7 @@ export class Card {
 const isSettled = (backend) => backend.health === "up" && backend.weight > 0 && backend.ramp >= 1 && !backend.awaited;
 
 /** @param {Pool} pool */
-function notices({ keys, handover, store, rebalances: [last] }) {
+function notices({ keys, handover, store, kubernetes, rebalances: [last] }) {
   // Of the live keys whose owner changed, those that are with it already.
   const done = Math.max(0, 1 - keys.kept / (last?.moved * keys.live) || 0);
   const left = handover?.seconds_left > 0;
@@ -106,6 +117,7 @@ function notices({ keys, handover, store, rebalances: [last] }) {
         left && progress(done, "Handover"),
       ),
     store === "down" && html("p", "bad", "✕ The store does not answer. This replica routes by its own table."),
+    kubernetes?.error && html("p", "bad", `✕ The pods may be out of date: ${kubernetes.error}`),
     keys.live >= keys.capacity * 0.95 && html("p", "bad", "! The table of live keys is full. Raise sessions.capacity."),
   ];
 }
@@ -118,7 +130,7 @@ function health(backend) {
   if (backend.weight === 0) {
     const left = backend.drain_seconds_left;
     if (backend.safe_to_stop) return [html("span", "", "■ drained"), note("safe to stop")];
-    return [html("span", "wait", "▼ draining"), left !== null && note(`${duration(left)} at most`)];
+    return [html("span", "wait", "▼ draining"), left !== null && note(`${duration(left)} at most`), html("small", "quiet reason", backend.busy)];
   }
   if (backend.awaited) return [html("span", "wait", "○ joining"), note("waits for replicas")];
   if (backend.ramp < 1) return [html("span", "wait", `▲ ramp ${Math.floor(backend.ramp * 100)}%`), progress(backend.ramp, "Ramp")];
@@ -163,17 +175,4 @@ function rebalance({ time, moved, ideal, exact, flows, flows_total }) {
     html("span", "quiet", ` (ideal ${percent(ideal)}), ${new Date(time * 1000).toLocaleString()}`),
     html("p", "flows", ...shown.map((flow) => html("span", "", flow))),
   );
-}
-
-/** The key goes in a body, so that no log or history holds it. @param {string} pool @param {string} key */
-async function locate(pool, key) {
-  try {
-    const response = await fetch(`api/pools/${encodeURIComponent(pool)}/locate`, { method: "POST", body: key, signal: AbortSignal.timeout(5000) });
-    const answer = await response.text();
-    if (!response.ok || !answer) return [answer || "A blank key counts as missing."];
-    const backend = answer.slice(answer.lastIndexOf("\t") + 1, -1);
-    return backend ? ["It would go to ", html("strong", "", backend)] : ["It has no backend now, and would get 503."];
-  } catch {
-    return ["Stickler did not answer."];
-  }
 }

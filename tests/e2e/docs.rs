@@ -15,7 +15,7 @@ fn read(path: impl AsRef<Path>) -> String {
 fn pages() -> Vec<PathBuf> {
     let docs = Path::new("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
     docs.filter(|path| path.extension().is_some_and(|kind| kind == "md"))
-        .chain(["README.md".into()])
+        .chain(["README.md", "CONTRIBUTING.md", "SECURITY.md", "CHANGELOG.md"].map(PathBuf::from))
         .collect()
 }
 
@@ -97,7 +97,7 @@ fn the_documented_settings_are_the_real_ones() {
 }
 
 #[test]
-fn the_documented_metrics_are_the_real_ones_and_the_alerts_use_no_other() {
+fn the_documented_metrics_are_the_real_ones_and_no_page_or_alert_uses_another() {
     let (authority, [app], store) = (Authority::new(), apps(), Port::reserve());
     let draining = format!("{{address: '{store}', drain: true}}");
     let setup =
@@ -117,22 +117,28 @@ fn the_documented_metrics_are_the_real_ones_and_the_alerts_use_no_other() {
     let real: BTreeSet<String> = names.map(String::from).collect();
     let documented = first_column(read("docs/metrics.md").split("\n## ").nth(1).unwrap());
     assert_eq!(documented.symmetric_difference(&real).collect::<Vec<_>>(), [""; 0]);
-    for rest in read("deploy/monitoring/alerts.yaml").split("stickler_").skip(1) {
+    let users = pages().into_iter().chain(["deploy/monitoring/alerts.yaml".into()]);
+    for rest in users.map(read).collect::<String>().split("stickler_").skip(1) {
         let name = rest.split(|c: char| !c.is_ascii_lowercase() && c != '_').next().unwrap();
-        assert!(real.contains(name), "{name}");
+        assert!(name.is_empty() || real.contains(name), "{name}");
     }
 }
 
 #[test]
-fn every_link_leads_to_a_file() {
+fn every_link_leads_to_a_file_and_its_heading() {
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        words.replace(|it: char| !it.is_alphanumeric() && !"-_".contains(it), "")
+    };
     for page in pages() {
-        for target in
-            read(&page).split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap())
-        {
-            assert!(
-                target.starts_with("http") || page.parent().unwrap().join(target).exists(),
-                "{page:?}: {target}"
-            );
+        let text = read(&page);
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.starts_with("http")) {
+            let (file, wanted) = link.split_once('#').unwrap_or((link, ""));
+            let file = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            assert!(file.exists(), "{page:?}: {link}");
+            let is_wanted = |line: &str| line.starts_with('#') && anchor(line) == wanted;
+            assert!(wanted.is_empty() || read(&file).lines().any(is_wanted), "{page:?}: {link}");
         }
     }
 }

@@ -7,7 +7,7 @@ use super::decision::{Decision, Pin, Question};
 use super::home::Choice;
 use super::key::Found;
 use super::pool::Pool;
-use super::stats::{MoveReason, Outcome};
+use super::stats::Outcome;
 use super::table::{Binding, Kind};
 use crate::clock::Time;
 use crate::telemetry::counters::WorkerId;
@@ -114,19 +114,19 @@ impl Pool {
             Outcome::Spill => "its backend is over load_bound",
             _ if was_on == Some(None) => "its backend has been removed, so it is hashed",
             Outcome::Failover => "its backend is down, or has not passed a probe yet",
-            _ if is_leaving && decision.moved == Some(MoveReason::Deadline) => {
+            _ if is_leaving && self.settings.holds_sessions() => {
                 "its deadline has passed, so it leaves its backend"
             }
-            _ if is_leaving => "nothing holds it on its last backend, so it is hashed",
+            _ if is_leaving => "keep is off, so it leaves its last backend",
             Outcome::Ramp => "its owner is in slow_start, or waits for other replicas",
-            _ if question.pin == Pin::Pending => {
-                "its cookie names no backend of the pool, so it is hashed and pinned anew"
-            }
             _ if known.is_none() && self.settings.assigns() => {
                 "it is not live, so it will be placed by load, and this is only its owner"
             }
+            _ if question.pin == Pin::Pending => {
+                "its cookie names no backend of the pool, so it is hashed and pinned anew"
+            }
             _ if self.learns => {
-                "it is hashed to its owner; if the app issued it, this replica has not learned it"
+                "it is hashed to its owner; if the app issued it, it was not learned here, or has expired"
             }
             _ => "it is hashed to its owner",
         }

@@ -19,7 +19,7 @@ fn a_kept_key_has_an_owner_a_binding_and_a_time_to_move() {
     assert_eq!(
         proxy.explain(&user),
         json!({"key": user, "backend": "a", "outcome": "owner",
-            "why": "it is hashed to its owner; if the app issued it, this replica has not learned it",
+            "why": "it is hashed to its owner; if the app issued it, it was not learned here, or has expired",
             "owner": "a", "binding": null, "moves_in_seconds": null})
     );
     assert_eq!(proxy.metric("keys_live"), 0.0);
@@ -56,7 +56,7 @@ fn a_learned_id_moves_only_by_a_drain_and_an_unknown_one_says_so() {
     assert_eq!([&learned["backend"], &learned["binding"]["kind"]], [&issuer, "learned"]);
     assert!(learned["moves_in_seconds"].is_null() && learned["binding"]["live"] == false);
     assert_seconds(&learned["binding"]["expires_in_seconds"], 870, 900);
-    assert_has(proxy.explain("other")["why"].to_string(), "has not learned it");
+    assert_has(proxy.explain("other")["why"].to_string(), "not learned here");
 
     let drained = |app: &App| app.with(&format!("drain: {}", app.name() == issuer));
     proxy.reload(setup.backends(apps.iter().map(drained)));

@@ -61,3 +61,20 @@ fn with_a_tunnel_that_it_had_half_closed() {
     drop(wire);
     proxy.await_metric("backend_in_flight", 0);
 }
+
+#[test]
+fn a_blank_line_after_the_last_request_does_not_reset_its_response() {
+    let app = App::scripted("a", |_, wire| {
+        let_pass(10);
+        wire.try_send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi").is_ok()
+    });
+    let proxy = Setup::of([&app]).without_probes().start();
+    for _ in 0..5 {
+        let mut wire = proxy.connect();
+        wire.send("GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+        let_pass(2);
+        wire.send("\r\n");
+        let_pass(50);
+        assert_eq!(wire.message().unwrap().text(), "hi");
+    }
+}

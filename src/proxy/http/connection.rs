@@ -94,10 +94,6 @@ impl Connection {
         self.last_active.set(now);
     }
 
-    pub(super) fn last_active(&self) -> Time {
-        self.last_active.get()
-    }
-
     /// When the last request ended. `None` while one is open, or an upload is.
     #[inline]
     pub(super) fn idle_since(&self) -> Option<Time> {

@@ -23,7 +23,7 @@ use super::monitor::{CloseMode, HANGUP_GRACE};
 use super::request;
 use crate::clock::Time;
 use crate::proxy::failure::Failure;
-use crate::proxy::message::{MAX_HEAD_BYTES, fields};
+use crate::proxy::message::MAX_HEAD_BYTES;
 use crate::proxy::net::{Batching, Stream, Subscription, Timer};
 use crate::proxy::routing::ClientError;
 use crate::proxy::tunnel::Tunnel;
@@ -33,8 +33,6 @@ const BUFFER_BYTES: usize = MAX_HEAD_BYTES + (8 << 10);
 /// If a client's requests come this close together, hyper keeps its socket for this long after each.
 /// Setting hyper up costs more than holding its buffers for so short a time.
 const BUSY_WINDOW: Duration = Duration::from_millis(200);
-/// For this long, a client that has asked for the close is not watched.
-const UNWATCHED: Duration = Duration::from_millis(20);
 const LAST_RESPONSE: &str = "it has carried its last response";
 const REQUEST_TIMEOUT: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\
     Proxy-Status: stickler; error=http_request_error\r\nContent-Length: 0\r\n\r\n";
@@ -96,9 +94,6 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
     let service = service_fn(|request| {
         framing.follow(&request);
         has_begun.set(true);
-        let is_all =
-            !connection.writes.has_written.get() && http_body::Body::is_end_stream(request.body());
-        connection.writes.is_unwatched.set(is_all && fields::asks_to_close(&request));
         Box::pin(request::handle(OpenRequest::new(connection), request).map(|mut response| {
             takeover.replace(response.body_mut().split_takeover());
             Ok::<_, Infallible>(response)
@@ -178,11 +173,6 @@ fn poll_hangup(cx: &mut Context<'_>, connection: &Connection, timer: &mut Timer)
     if !connection.has_open_request() {
         connection.wake_when_idle(cx.waker());
         return Poll::Pending;
-    }
-    if connection.writes.is_unwatched.get() {
-        ready!(timer.poll_until(connection.last_active() + UNWATCHED, cx));
-        connection.writes.is_unwatched.set(false);
-        cx.waker().wake_by_ref();
     }
     let hung_up_at = connection.writes.hung_up_at.get();
     hung_up_at.map_or(Poll::Pending, |since| timer.poll_until(since + HANGUP_GRACE, cx))

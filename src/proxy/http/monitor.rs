@@ -26,9 +26,6 @@ pub(super) struct WriteState {
     pub close_mode: Cell<Option<CloseMode>>,
     /// When the client was seen to have closed, if nothing has been read or written since.
     pub hung_up_at: Cell<Option<Time>>,
-    /// The client has sent all that it will, and is not watched for a moment. A quick response then
-    /// spares the socket its registration. The driver ends this.
-    pub is_unwatched: Cell<bool>,
 }
 
 /// How an HTTP/1 connection is closed.
@@ -84,10 +81,7 @@ impl AsyncRead for MonitoredStream<'_> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = match self.state.is_unwatched.get() {
-            true => Poll::Pending,
-            false => Pin::new(&mut *self.stream).poll_read(cx, buffer),
-        };
+        let read = Pin::new(&mut *self.stream).poll_read(cx, buffer);
         self.is_reading = read.is_pending();
         self.state.hung_up_at.set(None);
         read
@@ -131,10 +125,7 @@ impl AsyncWrite for MonitoredStream<'_> {
     #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // hyper flushes each time that it is polled.
-        if !self.is_reading
-            && !self.state.is_unwatched.get()
-            && self.stream.poll_hangup(cx).is_ready()
-        {
+        if !self.is_reading && self.stream.poll_hangup(cx).is_ready() {
             self.state.hung_up_at.update(|since| since.or_else(|| Some(Time::now())));
         }
         let flush = Pin::new(&mut *self.stream).poll_flush(cx);

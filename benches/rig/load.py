@@ -68,8 +68,10 @@ def backend(ports: Sequence[int], folder: Path) -> Iterator[None]:
     (folder / "keys.lua").write_text(_SCRIPT)
     (folder / "json.lua").write_text(_JSON_SCRIPT)
     (folder / "paths").write_text("".join(f"http://127.0.0.1/user-{key}\n" for key in range(KEYS)))
+    # Stickler hears of every file that is opened beside its config, so these have a folder of their own.
+    (folder / "large").mkdir()
     for mebibytes in (1, 64):
-        (folder / f"{mebibytes}.bin").write_bytes(bytes(mebibytes << 20))
+        (folder / f"large/{mebibytes}.bin").write_bytes(bytes(mebibytes << 20))
     (folder / "medium").mkdir()
     (folder / "medium/paths").write_text("".join(f"http://127.0.0.1/medium/{key}\n" for key in range(KEYS)))
     (folder / "medium/page").write_bytes(b"x" * 30_000)
@@ -80,7 +82,7 @@ def backend(ports: Sequence[int], folder: Path) -> Iterator[None]:
     file = folder / "backend.conf"
     file.write_text(f"""{proxies.nginx_main(folder, "backend")}
 http {{ {proxies.nginx_http(folder)} sendfile on; keepalive_timeout 1h;
-  server {{ {listens} location ~ bin$ {{ root {folder}; }} location / {{ return 200 "{"x" * 64}"; }}
+  server {{ {listens} location ~ bin$ {{ root {folder}/large; }} location / {{ return 200 "{"x" * 64}"; }}
     location /medium {{ root {folder}; try_files /medium/page =404; sendfile off; output_buffers 1 64k; postpone_output 64k; }}
     location = /login {{ add_header Set-Cookie sid=$request_id; add_header X-Port $server_port; return 200 "{"x" * 64}"; }} }} }}""")
     with machine.serving(machine.LOAD_CORE, ["nginx", "-e", "stderr", "-c", file], ports[-1], folder / "backend.log"):

@@ -26,6 +26,7 @@ mod probes;
 mod readiness;
 mod reconcile;
 mod resume;
+mod save;
 mod saved;
 mod select;
 mod spread;
@@ -40,14 +41,14 @@ pub(crate) use health::{Attempt, Fault, Status};
 pub(crate) use history::Rebalance;
 pub(crate) use link::{Claim, Inbox, Purpose, StoreLink};
 pub(crate) use pool::{Pool, PoolSpec};
+pub(crate) use pool_state::Exchange;
 pub(crate) use probes::{ProbeFailure, ProbeStreak};
 pub(crate) use reconcile::StoredBinding;
-pub(crate) use saved::{RestoredPool, SavedPool, SavedTable};
+pub(crate) use saved::{RestoredPool, SavedPool};
 pub(crate) use select::{Request, Selection};
 pub(crate) use spread::gcd;
 pub(crate) use stats::{BackendCounters, EVICTIONS, MoveReason, Outcome, PoolCounters};
-pub(crate) use successor::Exchange;
 pub(crate) use table::{
     BackendId, Binding, BindingTable, Digest, Entry, Follower, Hold, HoldKind, Kind, Lifetimes,
-    Scan, Standing, Version,
+    SavedTable, Scan, Standing, Version,
 };

@@ -5,12 +5,12 @@ use std::sync::{Arc, mpsc};
 
 use arc_swap::ArcSwapOption;
 use crossbeam_utils::atomic::AtomicCell;
+use tokio::sync::oneshot;
 
 use super::health::FailOpen;
 use super::saved::RestoredPool;
 use super::stats::PoolCounters;
-use super::successor::Exchange;
-use super::table::Version;
+use super::table::{Digest, Version};
 use crate::clock::{AtomicTime, Time, WallClock};
 use crate::telemetry::Throttle;
 use crate::telemetry::counters::PerWorker;
@@ -35,6 +35,14 @@ pub(crate) struct PoolState {
     pub(super) successor: ArcSwapOption<mpsc::Sender<Exchange>>,
     /// Read again each second, since the system's clock can be set.
     pub clock: AtomicCell<WallClock>,
+}
+
+/// Has the changes so far sent to the successor at once.
+pub(crate) struct Exchange {
+    /// A table's serial and a key in it, for which the successor's binding is wanted too.
+    pub question: Option<(u64, Digest)>,
+    /// Dropping this lets the request go on.
+    pub _done: oneshot::Sender<()>,
 }
 
 impl PoolState {

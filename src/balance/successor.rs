@@ -7,17 +7,10 @@ use tokio::sync::oneshot;
 
 use super::bindings::combine;
 use super::pool::Pool;
+use super::pool_state::Exchange;
 use super::select::Request;
-use super::table::{BackendId, Binding, BindingTable, Digest, Entry};
+use super::table::{BackendId, Binding, BindingTable, Entry};
 use crate::clock::Time;
-
-/// Has the changes so far sent to the successor at once.
-pub(crate) struct Exchange {
-    /// A table's serial and a key in it, for which the successor's binding is wanted too.
-    pub question: Option<(u64, Digest)>,
-    /// Dropping this lets the request go on.
-    pub _done: oneshot::Sender<()>,
-}
 
 impl Pool {
     #[inline]

@@ -84,8 +84,13 @@ fn backends_die_freeze_and_return_while_the_file_is_rewritten() {
             let head = format!(
                 "PUT / HTTP/1.1\r\nHost: a\r\nX-User: {uploader}\r\nContent-Length: {LARGE}"
             );
-            assert_eq!(wire.ask(head + "\r\n\r\n").status(), 200);
+            let response = wire.ask(head + "\r\n\r\n");
+            assert_eq!(response.status(), 200);
             wire.try_send(vec![0; LARGE]).unwrap();
+            // nginx ends a connection with its thousandth request, and an early answer passes that on.
+            if response.field("connection") == Some("close") {
+                *wire = Wire::to(address);
+            }
             let_pass(20);
         }),
         Load::start(address, 2, move |wire, round| {

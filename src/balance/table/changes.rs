@@ -6,19 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::binding::{Binding, Digest};
-use super::segment::Slot;
+use super::segment::{Follower, Slot};
 use super::{BindingTable, Segments};
 use crate::clock::Time;
 
 const SCAN_SLOTS: usize = 1 << 13;
 
 pub(crate) type Entry = (Digest, Binding);
-
-#[derive(Clone, Copy)]
-pub(crate) enum Follower {
-    Disk,
-    Successor,
-}
 
 /// Who follows a table. Turn it on first and scan afterwards, so that no change is missed.
 #[derive(Default)]

@@ -24,8 +24,10 @@ pub(crate) use binding::{
     BackendId, Binding, Digest, HoldKind, Kind, Lifetimes, Standing, Version,
 };
 use changes::Tracking;
-pub(crate) use changes::{Entry, Follower, Scan};
+pub(crate) use changes::{Entry, Scan};
 pub(crate) use eviction::Eviction;
+pub(crate) use restore::SavedTable;
+pub(crate) use segment::Follower;
 use segment::{Segment, Slot};
 
 use crate::clock::{AtomicTime, Time};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
 use super::BindingTable;
@@ -10,8 +11,17 @@ use super::binding::{Binding, Lifetimes, tick_after};
 use super::changes::Entry;
 use super::resize::FIRST_SLOTS;
 use super::segment::Segment;
-use crate::balance::saved::SavedTable;
-use crate::clock::WallClock;
+use crate::clock::{SavedTime, WallClock};
+
+/// Its field names are part of the state format.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedTable {
+    pub serial: u64,
+    pub(in crate::balance) secret: [u8; 16],
+    pub(in crate::balance) is_shared: bool,
+    pub(in crate::balance) capacity: u32,
+    pub(in crate::balance) retires_at: SavedTime,
+}
 
 impl BindingTable {
     /// An empty table for so many entries, among which a key can come more than once.

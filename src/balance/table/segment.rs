@@ -11,7 +11,13 @@ use crossbeam_utils::CachePadded;
 use portable_atomic::AtomicU128;
 
 use super::binding::{Binding, Digest, Lifetimes};
-use super::changes::Follower;
+
+/// Who is told of the slots that change.
+#[derive(Clone, Copy)]
+pub(crate) enum Follower {
+    Disk,
+    Successor,
+}
 
 const WINDOW: usize = 64;
 /// A search ends at a slot that was never used, so no slot ever becomes this again.

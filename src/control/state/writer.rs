@@ -59,28 +59,17 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn open(location: &Location) -> io::Result<Self> {
-        let (
-            rewrite,
-            is_complete,
-            followed,
-            description,
-            described,
-            keys,
-            next_count,
-            next_heartbeat,
-        ) = Default::default();
-        let file = StateFile::open(location)?;
         Ok(Self {
-            file,
-            rewrite_span: Default::default(),
-            rewrite,
-            is_complete,
-            followed,
-            description,
-            described,
-            keys,
-            next_count,
-            next_heartbeat,
+            file: StateFile::open(location)?,
+            rewrite: None,
+            rewrite_span: (Time::ZERO, Time::ZERO),
+            is_complete: false,
+            followed: Vec::new(),
+            description: Vec::new(),
+            described: None,
+            keys: 0,
+            next_count: Time::ZERO,
+            next_heartbeat: Time::ZERO,
         })
     }
 

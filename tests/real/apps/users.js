@@ -16,12 +16,16 @@ import { io } from "socket.io-client";
 
 const [kind, ...addresses] = process.argv.slice(2);
 
+const STALE = ["UND_ERR_SOCKET", "ECONNRESET", "EPIPE"];
+
 /** A `fetch` that sends each request to the next of the addresses. */
 function alternating(turn) {
   return (url, options) => {
     const address = addresses[turn++ % addresses.length];
     const { pathname, search } = new URL(url, "http://site.test");
-    return fetch(`http://${address}${pathname}${search}`, options);
+    const send = () => fetch(`http://${address}${pathname}${search}`, options);
+    // An idle connection can be closed just as it is used. A browser then tries again, and Node does not.
+    return send().catch((error) => (STALE.includes(error.cause?.code) ? send() : Promise.reject(error)));
   };
 }
 

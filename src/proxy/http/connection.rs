@@ -31,8 +31,6 @@ const HANDOVER_GRACE: Duration = Duration::from_secs(2);
 /// requests write to it and the driver reads it, to decide when the connection times out or closes.
 pub(super) struct Connection {
     client: Client,
-    /// The client's address, as `X-Forwarded-For` gives it.
-    address_text: HeaderValue,
     pub affinity: Affinity,
     pub writes: WriteState,
     /// The listener's timeouts when the last request began.
@@ -58,7 +56,6 @@ impl Deref for Connection {
 impl Connection {
     pub(super) fn new(client: Client, timeouts: ListenerTimeouts) -> Rc<Self> {
         Rc::new(Self {
-            address_text: text_of(client.address.ip()),
             client,
             affinity: Affinity::default(),
             writes: WriteState::default(),
@@ -82,8 +79,13 @@ impl Connection {
     #[inline]
     pub(super) fn hop(&self, listener: &Listener) -> Hop<'_> {
         let trusted = listener.settings.trusts(self.address.ip());
-        let (over_tls, subject) = (self.over_tls, self.subject.as_deref());
-        Hop { peer: &self.address_text, trusted, over_tls, subject }
+        Hop { trusted, over_tls: self.over_tls, subject: self.subject.as_deref() }
+    }
+
+    /// The client's address, as `X-Forwarded-For` gives it. The driver holds this while it has
+    /// requests, so that an idle connection does not.
+    pub(super) fn address_text(&self) -> HeaderValue {
+        text_of(self.address.ip())
     }
 
     pub(super) fn close_with(&self, mode: CloseMode) {
@@ -122,10 +124,11 @@ impl Connection {
         Some(self.writes.blocked_since.get()? + self.write_timeout.get())
     }
 
-    /// Waits for the first bytes of a request, holding no buffer. False if none will come.
-    pub(super) async fn wait_for_request(&self, stream: &mut Stream) -> bool {
+    /// Waits for the first bytes of a request, holding no buffer. False if none will come. An
+    /// `async fn` would make each idle connection hold its arguments twice.
+    pub(super) fn wait_for_request(&self, stream: &mut Stream) -> impl Future<Output = bool> {
         let mut alarm = None;
-        poll_fn(|cx| {
+        poll_fn(move |cx| {
             loop {
                 // Some clients follow a body with a blank line, which starts no request.
                 stream
@@ -145,7 +148,6 @@ impl Connection {
                 return Poll::Ready(false);
             }
         })
-        .await
     }
 
     pub(super) fn idle_reason(&self) -> &'static str {

@@ -91,10 +91,12 @@ async fn run_hyper(stream: &mut Stream, connection: &Rc<Connection>, timer: &mut
     let (has_begun, takeover) = (&Cell::new(false), &RefCell::new(None));
     let (framing, batching) =
         (&Framing::default(), if is_busy { Batching::Small } else { Batching::Off });
+    let peer = connection.address_text();
     let service = service_fn(|request| {
         framing.follow(&request);
         has_begun.set(true);
-        Box::pin(request::handle(OpenRequest::new(connection), request).map(|mut response| {
+        let response = request::handle(OpenRequest::new(connection), peer.clone(), request);
+        Box::pin(response.map(|mut response| {
             takeover.replace(response.body_mut().split_takeover());
             Ok::<_, Infallible>(response)
         }))

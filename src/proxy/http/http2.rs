@@ -71,10 +71,12 @@ async fn run_hyper(
     connection: &Rc<Connection>,
     delivery: &Rc<Delivery>,
 ) -> Stop {
+    let peer = connection.address_text();
     let service =
         service_fn(|request| {
             let delivery = delivery.clone();
-            Box::pin(request::handle(OpenRequest::new(connection), request).map(|response| {
+            let response = request::handle(OpenRequest::new(connection), peer.clone(), request);
+            Box::pin(response.map(|response| {
                 Ok::<_, Infallible>(response.map(|body| TrackedBody(body, delivery)))
             }))
         });

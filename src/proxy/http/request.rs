@@ -36,8 +36,10 @@ const REPLAY_HTTP2: usize = 4 << 20;
 /// How long to wait for the first byte or the end of a body whose method seldom has one.
 const UNLIKELY_BODY_WAIT: Duration = Duration::from_millis(200);
 
+/// `peer` is [`Connection::address_text`].
 pub(super) async fn handle(
     connection: OpenRequest,
+    peer: HeaderValue,
     request: Request<Incoming>,
 ) -> Response<ResponseBody> {
     let snapshot = connection.worker.snapshot();
@@ -103,7 +105,8 @@ pub(super) async fn handle(
             it
         )));
     }
-    let request = prepare(head, authority, &upload, (&hop, &pool.settings), &mut choice, &context);
+    let request =
+        prepare(head, (peer, authority), &upload, (&hop, &pool.settings), &mut choice, &context);
     let (worker, stats, selection) =
         (&connection.worker, &mut context.stats, &mut choice.selection);
     let (result, sent_fields) = if replicate::applies(&request, &pool.settings) {
@@ -177,7 +180,7 @@ async fn prefetch(upload: &mut Upload, method: &Method) -> Result<(), Failure> {
 #[inline]
 fn prepare(
     mut head: Parts,
-    authority: Option<HeaderValue>,
+    (peer, authority): (HeaderValue, Option<HeaderValue>),
     upload: &Upload,
     (hop, settings): (&Hop<'_>, &config::Pool),
     choice: &mut Choice<'_>,
@@ -186,7 +189,7 @@ fn prepare(
     let (offer, has_host) = (upgrade::offer(&head, settings), authority.is_some());
     let expects_continue = !upload.is_empty() && fields::expects_continue(&head);
     let headers = &mut head.headers;
-    let forwarded = fields::prepare_request(headers, authority, hop, settings);
+    let forwarded = fields::prepare_request(headers, (peer, authority), hop, settings);
     if expects_continue {
         headers.insert(EXPECT, HeaderValue::from_static("100-continue"));
     }

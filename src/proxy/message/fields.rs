@@ -129,7 +129,6 @@ pub(crate) fn expects_continue(head: &Parts) -> bool {
 
 /// The hop that a request came by.
 pub(crate) struct Hop<'a> {
-    pub peer: &'a HeaderValue,
     pub trusted: bool,
     pub over_tls: bool,
     /// Of the peer's verified certificate.
@@ -151,11 +150,11 @@ impl Hop<'_> {
     }
 }
 
-/// Turns the client's fields into the backend's.
+/// Turns the client's fields into the backend's. `peer` is the address that they came from.
 #[inline]
 pub(crate) fn prepare_request(
     headers: &mut HeaderMap,
-    authority: Option<HeaderValue>,
+    (peer, authority): (HeaderValue, Option<HeaderValue>),
     hop: &Hop<'_>,
     settings: &config::Pool,
 ) -> Forwarded {
@@ -182,10 +181,10 @@ pub(crate) fn prepare_request(
         true => const { HeaderValue::from_static("https") },
         false => const { HeaderValue::from_static("http") },
     };
-    let mut forwarded = Forwarded([Some(hop.peer.clone()), Some(scheme), authority]);
+    let mut forwarded = Forwarded([Some(peer), Some(scheme), authority]);
     if hop.trusted {
         let [chain, rest @ ..] = &mut forwarded.0;
-        *chain = joined(headers.get_all(X_FORWARDED_FOR).iter().chain([hop.peer]), ", ");
+        *chain = joined(headers.get_all(X_FORWARDED_FOR).iter().chain(&*chain), ", ");
         headers.remove(X_FORWARDED_FOR);
         for (value, name) in rest.iter_mut().zip(&Forwarded::NAMES[1..]) {
             value.take_if(|_| headers.contains_key(name));

@@ -25,7 +25,7 @@ from rig.turns import Load
 
 Client = Callable[[Proxy, int], Load]
 Figures = dict[str, float]
-# They cost several times what the others do, so one round places them.
+# They usually cost several times what the others do, and then one round places them.
 DISTANT: tuple[Name, ...] = ("envoy", "caddy")
 
 
@@ -65,9 +65,11 @@ class Race:
             loads = [client(proxy, seconds) for proxy, client in map(runners.__getitem__, names)]
             return dict(zip(names, turns.cpu_us(loads, seconds)))
 
-        near = [name for name in runners if name not in DISTANT]
         one(list(runners), 0.5)  # To warm up.
-        return [one(near if number else list(runners), self.seconds) for number in range(self.rounds)]
+        first = one(list(runners), self.seconds)
+        nearest = min(cost for name, cost in list(first.items())[1:] if name not in DISTANT)
+        near = [name for name in runners if name not in DISTANT or first[name] < 1.5 * nearest]
+        return [first, *(one(near, self.seconds) for _ in range(self.rounds - 1))]
 
     def against_peers(self, title: str, job: Job, client: Client) -> None:
         with self.field(job) as field:

@@ -33,6 +33,8 @@ mod spread;
 mod stats;
 mod successor;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use backend::{Backend, Member, Readiness, Transport};
 pub(crate) use explain::Explanation;

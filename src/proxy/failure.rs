@@ -145,3 +145,15 @@ impl fmt::Display for Failure {
 }
 
 impl std::error::Error for Failure {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The codes are those of gRPC's PROTOCOL-HTTP2, under "Errors".
+    #[test]
+    fn a_reset_gets_the_grpc_status_that_it_would_with_no_proxy() {
+        let status = |code: u32| Failure::Reset(code.into()).rule().grpc_status;
+        assert_eq!([0, 1, 2, 7, 8, 11, 12].map(status), [13, 13, 13, 14, 1, 8, 7]);
+    }
+}

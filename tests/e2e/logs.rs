@@ -61,6 +61,7 @@ fn debug_events_say_why_and_one_users_can_be_found() {
     proxy.home_of(&user);
     let located = proxy.line("located a key");
     let digest = located.split_once("user=").unwrap().1;
+    assert_eq!(digest.len(), 8);
     apps[0].stop();
     let mut wire = proxy.connect();
     assert_eq!(wire.visit(&user).app(), "b");
@@ -69,6 +70,7 @@ fn debug_events_say_why_and_one_users_can_be_found() {
     let id = selected.split(' ').find(|word| word.starts_with("connection=")).unwrap();
     proxy.line(&format!("retrying on another backend {id} backend=a cause=\"the backend refused"));
     proxy.line(&format!("selected {id} pool=web backend=b outcome=failover user={digest}"));
+    proxy.line(&format!("moved a key pool=web backend=b user={digest} reason=failover"));
     proxy.line(&format!("responding {id} status=200"));
     proxy.line(&format!("closed the client connection {id} reason=\"the client has closed it"));
     assert_eq!(proxy.logged(&user), 0);

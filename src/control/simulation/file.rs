@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::balance::{Backend, Member};
-use crate::config::{self, Config, Source};
+use crate::config::{self, Config};
 
 pub(super) const SERVERS: usize = 5;
 pub(super) const DEADLINE: Duration = Duration::from_secs(45);
@@ -87,16 +87,7 @@ impl File {
         );
         let (name, settings) =
             Config::parse(text.as_bytes(), Path::new("")).ok()?.pools.pop_first()?;
-        let member = |line: &config::Backend| {
-            let Source::Address(address) = &line.source else { unreachable!() };
-            Member {
-                readiness: None,
-                placed: line.placed_at(address, 1),
-                address: address.clone(),
-                sockets: Vec::new(),
-            }
-        };
-        let members = settings.backends.iter().map(member).collect();
+        let members = settings.backends.iter().map(Member::at_address).collect();
         Some((name, settings, members))
     }
 }

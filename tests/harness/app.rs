@@ -133,6 +133,8 @@ impl App {
             while let Some((tcp, _)) = socket.accept().ok().filter(|_| !state.stopped.load(SeqCst))
             {
                 let (state, script, tcp) = (state.clone(), script.clone(), TcpStream::from(tcp));
+                // An app that gave up as soon as a test does would pass for the proxy closing.
+                let _ = tcp.set_read_timeout(Some(10 * super::TIMEOUT));
                 let number = state.accepted.fetch_add(1, SeqCst);
                 state.open.lock().unwrap().insert(number, tcp.try_clone().unwrap());
                 std::thread::spawn(move || {

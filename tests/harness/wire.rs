@@ -78,7 +78,7 @@ impl Wire {
 
     pub fn wrapping<T: Io + 'static>(tcp: TcpStream, wrap: impl FnOnce(TcpStream) -> T) -> Self {
         let _ = tcp.set_nodelay(true);
-        let _ = tcp.set_read_timeout(Some(TIMEOUT));
+        let _ = tcp.set_read_timeout(tcp.read_timeout().ok().flatten().or(Some(TIMEOUT)));
         Self { io: BufReader::new(Box::new(wrap(tcp.try_clone().unwrap()))), tcp }
     }
 
@@ -198,9 +198,10 @@ impl Wire {
 
     /// Whether nothing at all happens for this long.
     pub fn is_silent_for(&mut self, millis: u64) -> bool {
+        let usual = self.tcp.read_timeout().unwrap();
         self.tcp.set_read_timeout(Some(Duration::from_millis(millis))).unwrap();
         let silent = self.io.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        let _ = self.tcp.set_read_timeout(Some(TIMEOUT));
+        let _ = self.tcp.set_read_timeout(usual);
         silent
     }
 

@@ -85,7 +85,7 @@ spec:
             matchLabels: { app: stickler }
       containers:
         - name: stickler
-          image: stickler:0.1.0
+          image: stickler:0.2.0
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9190 }

@@ -54,6 +54,7 @@ fn as_json(key: &str, explanation: Explanation<'_>) -> Value {
         "binding": explanation.binding.map(|binding| json!({
             "backend": binding.backend,
             "kind": binding.kind,
+            "bound_seconds": binding.bound_for.map(seconds),
             "live": binding.is_live,
             "silent_seconds": seconds(binding.silent_for),
             "streams": binding.streams,

@@ -8,7 +8,7 @@ use super::home::Choice;
 use super::key::Found;
 use super::pool::Pool;
 use super::stats::Outcome;
-use super::table::{Binding, Kind};
+use super::table::{Binding, Kind, Version};
 use crate::clock::Time;
 use crate::telemetry::counters::WorkerId;
 
@@ -28,6 +28,8 @@ pub(crate) struct KnownBinding<'a> {
     /// `None` if the backend has been removed.
     pub backend: Option<&'a str>,
     pub kind: &'static str,
+    /// Since it was made or last moved. `None` if the store did not say when that was.
+    pub bound_for: Option<Duration>,
     pub is_live: bool,
     pub silent_for: Duration,
     pub streams: u32,
@@ -77,6 +79,8 @@ impl Pool {
                 Kind::Learned => "learned",
                 Kind::Replaced => "replaced",
             },
+            bound_for: (known.version != Version::UNKNOWN)
+                .then(|| at.now.since(self.state.time_of(known.version))),
             is_live: known.is_live(at),
             silent_for: if known.is_held() { Duration::ZERO } else { at.now.since(known.seen) },
             streams: u32::from(known.tunnels) + u32::from(known.requests),
@@ -108,7 +112,7 @@ impl Pool {
         let is_leaving = was_on.is_some_and(|backend| backend != Some(decision.bound));
         match outcome {
             Outcome::Kept => "it is live there, so it is kept away from its owner",
-            Outcome::Learned => "that backend issued it",
+            Outcome::Learned => "it is a learned id, which that backend issued or has taken over",
             Outcome::Pinned => "its cookie names that backend",
             Outcome::Assigned => "it was placed there by load, and is still live",
             Outcome::Spill => "its backend is over load_bound",

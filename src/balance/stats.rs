@@ -92,6 +92,11 @@ pub(crate) struct PoolCounters {
 }
 
 impl PoolCounters {
+    /// Evicted keys that a client had come back with, whether they were silent or live.
+    pub(crate) fn sessions_evicted(&self) -> u64 {
+        self.evictions[1..].iter().map(Counter::get).sum()
+    }
+
     /// Counts what it cost to put a key into the table.
     #[inline]
     pub(super) fn count_update(&self, update: Update) {

@@ -158,6 +158,13 @@ fn combinations_that_cannot_work_say_why() {
 }
 
 #[test]
+fn an_address_without_its_key_is_told_from_a_missing_space() {
+    let backend = |text: &str| format!("pools: {{web: {{key: path, backends: [{text}]}}}}");
+    assert_refused(backend("{127.0.0.1:9003, drain: true}"), "put `address: ` before it");
+    assert_refused(backend("{address: 127.0.0.1:9003, weight:2}"), "put a space after the colon");
+}
+
+#[test]
 fn a_password_is_never_shown() {
     let store = |url: &str| {
         parse(with_pool(&format!("sessions: {{keep: true, store: '{url}', secret: hunter2}}")))

@@ -3,17 +3,21 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use crate::balance::{BackendId, Pool};
+use crate::balance::{BackendId, Pool, PoolCounters};
 use crate::clock::{Time, WallClock};
 use crate::proxy::{SharedSnapshot, Snapshot};
 
 const PERIOD: Duration = Duration::from_secs(1);
+const EVICTION_WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 /// What is remembered of one pool from round to round.
 #[derive(Default)]
 struct PoolUpkeep {
     next_sweep: Time,
     next_recount: Time,
+    next_eviction_warning: Time,
+    /// How many evicted sessions the log has told of.
+    evictions_logged: u64,
     /// The backends of which the log has last said that they are safe to stop.
     announced: HashSet<BackendId>,
 }
@@ -37,6 +41,7 @@ fn round(
         let (mut upkeep, now) = (pools.remove(&pool.state.name).unwrap_or_default(), Time::now());
         pool.state.clock.store(WallClock::read());
         upkeep.free_memory(pool, now);
+        upkeep.warn_of_evictions(pool, now);
         upkeep.announce_drains(pool, now);
         if pool.settings.assigns() && upkeep.next_recount <= now {
             upkeep.next_recount = now + pool.recount_keys(now);
@@ -55,14 +60,32 @@ impl PoolUpkeep {
         }
     }
 
+    fn warn_of_evictions(&mut self, pool: &Pool, now: Time) {
+        let evicted = pool.state.counters.iter().map(PoolCounters::sessions_evicted).sum();
+        if evicted > self.evictions_logged && self.next_eviction_warning <= now {
+            if pool.settings.sessions.keep || pool.learns {
+                tracing::warn!(
+                    pool = pool.state.name,
+                    sessions = evicted - self.evictions_logged,
+                    "the table is full, so sessions have been forgotten; raise sessions.capacity"
+                );
+            }
+            self.evictions_logged = evicted;
+            self.next_eviction_warning = now + EVICTION_WARNING_PERIOD;
+        }
+    }
+
     fn announce_drains(&mut self, pool: &Pool, now: Time) {
         pool.count_draining_keys(now);
         let announced = std::mem::take(&mut self.announced);
         for backend in pool.backends.iter().filter(|backend| backend.state.is_draining()) {
             let (verdict, id) = (pool.is_safe_to_stop(backend, now), backend.state.id);
+            let idle = humantime::format_duration(*pool.settings.sessions.idle);
             let (pool, backend) = (&*pool.state.name, backend.name());
             match (verdict, announced.contains(&id)) {
-                (Ok(()), false) => tracing::info!(pool, backend, "drained; it is safe to stop"),
+                (Ok(()), false) => {
+                    tracing::info!(pool, backend, %idle, "drained; it is safe to stop")
+                }
                 (Err(cause), true) => {
                     tracing::warn!(pool, backend, %cause, "the drained backend is needed again")
                 }

@@ -49,7 +49,7 @@ fn adding_a_backend_breaks_no_session() {
             report,
             "demo: 0 of 1000 users moved (0.0%), 0 sessions broken, 0 requests failed"
         );
-        proxy.line("users are kept on their old backend");
+        proxy.line("users stay on their old backend");
     }
 }
 

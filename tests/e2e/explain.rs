@@ -1,5 +1,7 @@
 //! The admin listener says why a key goes where it does.
 
+use std::time::Instant;
+
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -62,6 +64,23 @@ fn a_learned_id_moves_only_by_a_drain_and_an_unknown_one_says_so() {
     proxy.reload(setup.backends(apps.iter().map(drained)));
     assert_seconds(&proxy.explain("s3cret")["moves_in_seconds"], 720, 1000);
     assert_eq!(proxy.logged("s3cret"), 0);
+}
+
+#[test]
+fn an_id_that_has_moved_is_bound_since_the_move_and_not_since_the_login() {
+    let apps = ["a", "b"].map(App::obliging);
+    let proxy = learning(&apps[..1], "").start();
+    let (began, mut wire) = (Instant::now(), proxy.connect());
+    log_in(&mut wire, "id");
+    let bound_for = || proxy.explain("id")["binding"]["bound_seconds"].clone();
+    wait_until("the binding to age", || bound_for().as_u64().unwrap() >= 3);
+    assert_seconds(&bound_for(), 3, began.elapsed().as_secs() + 1);
+
+    proxy.reload(learning(&apps[1..], ""));
+    let moved = Instant::now();
+    assert_eq!(wire.get("/", "Cookie: sid=id").app(), "b");
+    assert_seconds(&bound_for(), 0, moved.elapsed().as_secs() + 1);
+    assert_has(proxy.explain("id")["why"].to_string(), "issued or has taken over");
 }
 
 #[test]

@@ -207,6 +207,7 @@ fn dropped_and_ever_changing_cookies_push_out_no_session() {
     assert_eq!((come_back(&mut wire, &ids), proxy.metric("keys_live")), (issuers, 100.0));
     assert!(proxy.metric("keys_evicted_total state=unused") > 1000.0);
     assert_eq!(proxy.metric("keys_evicted_total"), proxy.metric("keys_evicted_total state=unused"));
+    assert_eq!(proxy.logged("the table is full"), 0);
 }
 
 #[test]
@@ -220,6 +221,7 @@ fn a_table_full_of_sessions_says_so() {
     }
     let counts = ["keys_evicted_total state=live", "keys_moved_total reason=forgotten"];
     assert_eq!(counts.map(|name| proxy.metric(name)), [5.0; 2]);
+    assert_has(proxy.line("raise sessions.capacity"), "pool=web");
 }
 
 #[test]

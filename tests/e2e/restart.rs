@@ -141,6 +141,7 @@ fn without_state_nothing_is_written_and_nothing_is_kept() {
         scaled_up(&apps, &Setup::default().pool(KEEP).top("state: {enabled: false}"));
     proxy.restart(Signal::TERM, |_| {});
     assert_ne!(proxy.survey(300), before);
+    assert_eq!(proxy.logged("state is off"), 1);
     let mut plain = Setup::of(&apps).start();
     plain.survey(10);
     plain.restart(Signal::TERM, |_| {});

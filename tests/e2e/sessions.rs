@@ -56,7 +56,7 @@ fn an_idle_key_goes_to_its_owner_but_an_open_stream_is_not_silence() {
     );
     assert_eq!(proxy.logged("safe to stop"), 0);
     drop(socket);
-    assert_has(proxy.line("drained; it is safe to stop"), "backend=a");
+    assert_has(proxy.line("drained; it is safe to stop"), "backend=a idle=300ms");
 }
 
 #[test]

@@ -4,8 +4,8 @@ import { counted, duration, html } from "./dom.js";
 
 /**
  * As in /api/pools/{pool}/locate?why.
- * @typedef {{backend: string | null, kind: string, live: boolean, silent_seconds: number,
- *   streams: number, expires_in_seconds: number | null}} Binding
+ * @typedef {{backend: string | null, kind: string, bound_seconds: number | null, live: boolean,
+ *   silent_seconds: number, streams: number, expires_in_seconds: number | null}} Binding
  * @typedef {{backend: string | null, why: string, owner: string | null,
  *   moves_in_seconds: number | null, binding: Binding | null}} Explanation
  */
@@ -29,6 +29,7 @@ function explain({ backend, why, owner, binding, moves_in_seconds: movesIn }) {
   const facts = {
     Owner: owner ?? "none",
     Binding: binding ? `${binding.kind}, on ${binding.backend ?? "a removed backend"}` : "none on this replica",
+    Since: typeof binding?.bound_seconds === "number" && `${duration(binding.bound_seconds)} ago`,
     Activity: binding && activity(binding),
     Moves: movesIn !== null && `in ${duration(movesIn)}, even if active`,
   };

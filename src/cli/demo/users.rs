@@ -175,7 +175,7 @@ pub(super) async fn simulate(mut stages: watch::Receiver<Option<Stage>>) {
             }
             Some(round) if round % ROUNDS_PER_REPORT == 0 => {
                 say(&format!(
-                    "demo: handover: {away} of {USERS} users are kept on their old backend until their session ends"
+                    "demo: handover: {away} of {USERS} users stay on their old backend until their session ends"
                 ));
                 Some(round + 1)
             }

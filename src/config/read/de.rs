@@ -272,6 +272,14 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             let Some(field) = spelled_as(word, fields) else {
                 // What follows the colon was meant as the value, and may be a secret.
                 let (word, advice) = match word.split_once(':') {
+                    Some((word, _))
+                        if fields.contains(&"address") && spelled_as(word, fields).is_none() =>
+                    {
+                        (
+                            format!("{word}:…"),
+                            "if that is an address, put `address: ` before it".into(),
+                        )
+                    }
                     Some((word, _)) => (format!("{word}:…"), "put a space after the colon".into()),
                     None => (word.into(), suggest(word, fields.iter().copied())),
                 };

@@ -112,6 +112,9 @@ impl<O: Observer> Service<O> {
 
     async fn load_state(&self) -> Result<Restored, Error> {
         let is_saved = self.config.pools.values().any(|pool| pool.is_saved());
+        if is_saved && !self.config.state.enabled {
+            tracing::info!("state is off, so no session is saved to disk");
+        }
         match self.state_location(&self.config).filter(|_| is_saved) {
             Some(location) => off_thread(move || state::load(&location)).await,
             None => Ok(Restored::default()),

@@ -63,7 +63,7 @@ impl PoolUpkeep {
     fn warn_of_evictions(&mut self, pool: &Pool, now: Time) {
         let evicted = pool.state.counters.iter().map(PoolCounters::sessions_evicted).sum();
         if evicted > self.evictions_logged && self.next_eviction_warning <= now {
-            if pool.settings.sessions.keep || pool.learns {
+            if pool.settings.is_saved() {
                 tracing::warn!(
                     pool = pool.state.name,
                     sessions = evicted - self.evictions_logged,
@@ -78,9 +78,9 @@ impl PoolUpkeep {
     fn announce_drains(&mut self, pool: &Pool, now: Time) {
         pool.count_draining_keys(now);
         let announced = std::mem::take(&mut self.announced);
+        let idle = humantime::format_duration(*pool.settings.sessions.idle);
         for backend in pool.backends.iter().filter(|backend| backend.state.is_draining()) {
             let (verdict, id) = (pool.is_safe_to_stop(backend, now), backend.state.id);
-            let idle = humantime::format_duration(*pool.settings.sessions.idle);
             let (pool, backend) = (&*pool.state.name, backend.name());
             match (verdict, announced.contains(&id)) {
                 (Ok(()), false) => {

@@ -272,15 +272,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             let Some(field) = spelled_as(word, fields) else {
                 // What follows the colon was meant as the value, and may be a secret.
                 let (word, advice) = match word.split_once(':') {
-                    Some((word, _))
-                        if fields.contains(&"address") && spelled_as(word, fields).is_none() =>
-                    {
-                        (
-                            format!("{word}:…"),
-                            "if that is an address, put `address: ` before it".into(),
-                        )
-                    }
-                    Some((word, _)) => (format!("{word}:…"), "put a space after the colon".into()),
+                    Some((word, _)) => (format!("{word}:…"), advice_on_colon(word, fields).into()),
                     None => (word.into(), suggest(word, fields.iter().copied())),
                 };
                 return Err(Problem::at(
@@ -340,5 +332,13 @@ impl<'de> de::VariantAccess<'de> for Variant<'_> {
 
     fn struct_variant<V: Visitor<'de>>(self, _: &[&str], _: V) -> Result<V::Value, Problem> {
         Err(self.parent.mismatch("a single value"))
+    }
+}
+
+/// For an unknown key with a colon in it. `before` is what comes before that.
+fn advice_on_colon(before: &str, fields: &'static [&'static str]) -> &'static str {
+    match fields.contains(&"address") && spelled_as(before, fields).is_none() {
+        true => "if that is an address, put `address: ` before it",
+        false => "put a space after the colon",
     }
 }

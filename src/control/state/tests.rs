@@ -8,7 +8,7 @@ use super::dump::{self, Dump};
 use super::{Restored, records, restore};
 use crate::balance::{Follower, Member, Pool, PoolSpec, Transport, key};
 use crate::clock::{Time, WallClock};
-use crate::config::{Config, Source};
+use crate::config::Config;
 use crate::control::discovery::SavedDiscovery;
 use crate::telemetry::counters::WorkerId;
 
@@ -31,16 +31,7 @@ fn pool(
     );
     let settings =
         Config::parse(text.as_bytes(), Path::new("c.yaml")).unwrap().pools["web"].clone();
-    let member = |line: &crate::config::Backend| {
-        let Source::Address(address) = &line.source else { unreachable!() };
-        Member {
-            placed: line.placed_at(address, 1),
-            address: address.clone(),
-            sockets: Vec::new(),
-            readiness: None,
-        }
-    };
-    let members: Vec<Member> = settings.backends.iter().map(member).collect();
+    let members: Vec<Member> = settings.backends.iter().map(Member::at_address).collect();
     let (transport, restored) = (Transport::default(), restored.pools.first().cloned());
     let spec = PoolSpec {
         name: "web",

@@ -94,7 +94,8 @@ fn it_shows_learned_ids_a_drain_and_what_is_failing() {
     browser.check("shows", ".reason", "it has live keys");
     browser.check("shows", ".notices", "The pods may be out of date");
     browser.check("types", "form input", "one\n");
-    browser.check("shows", "output", &format!("It would go to {issuer}: it is a learned id"));
+    let why = "it is a learned id, which that backend issued or has taken over";
+    browser.check("shows", "output", &format!("It would go to {issuer}: {why}."));
     browser.check("shows", "output dl", "min, even if active");
     browser.check("fits", "", "360");
 
